@@ -1,0 +1,14 @@
+"""The error that every map reader raises."""
+
+from __future__ import annotations
+
+
+class MapError(ValueError):
+    """A map that is missing, broken or ambiguous. Its one line names the file, the place and the cause."""
+
+    def __init__(self, path: object, cause: str, line: int | None = None) -> None:
+        super().__init__(path, cause, line)
+        self.path, self.cause, self.line = path, cause, line
+
+    def __str__(self) -> str:
+        return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"

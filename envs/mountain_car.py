@@ -1,0 +1,67 @@
+"""MountainCar on longer tracks, with a goal that must be reached slowly."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+
+LEFT, TOP_SPEED, POWER, GRAVITY = -1.2, 0.07, 0.0015, 0.0025
+LEVELS = {1: (2.25, math.pi / 6), 2: (6.44, 5 * math.pi / 6), 3: (10.62, 3 * math.pi / 2)}  # right end, goal
+GOAL_RADII = 0.1, 0.01  # in position and in velocity
+
+
+class MountainCar(gym.Env):
+    """The physics, start and action cost of ``MountainCarContinuous-v0``, with a wall at each end.
+
+    The +100, which ends the episode, is earned on a hilltop at low speed. Levels 1, 2 and 3 have
+    one, three and five hills, and the goal is on the middle one.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array"], "render_fps": 30}  # type: ignore[misc]
+
+    def __init__(self, level: int = 1, render_mode: str | None = None) -> None:
+        if level not in LEVELS:
+            raise ValueError(f"level must be 1, 2 or 3, not {level!r}; level 0 is MountainCarContinuous-v0")
+        if render_mode not in (None, "rgb_array"):
+            raise ValueError(f"render_mode must be None or 'rgb_array', not {render_mode!r}")
+        self.level, (self.right, self.goal), self.render_mode = level, LEVELS[level], render_mode
+        self.state = np.zeros(2, np.float32)
+        low, high = np.float32([LEFT, -TOP_SPEED]), np.float32([self.right, TOP_SPEED])
+        self.observation_space = gym.spaces.Box(low, high)
+        self.action_space = gym.spaces.Box(-1.0, 1.0, (1,), np.float32)
+
+    def observation(self) -> np.ndarray:
+        """The position and the velocity."""
+        return self.state.copy()
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
+        super().reset(seed=seed)
+        self.state = np.array([self.np_random.uniform(-0.6, -0.4), 0], np.float32)
+        return self.observation(), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
+        if np.shape(action) != (1,) or not math.isfinite(force := float(action[0])):
+            raise ValueError(f"the action must be finite, of shape (1,), not {action!r}")
+        position, velocity = self.state.tolist()
+        velocity += POWER * min(max(force, -1.0), 1.0) - GRAVITY * math.cos(3 * position)
+        velocity = min(max(velocity, -TOP_SPEED), TOP_SPEED)
+        position += velocity
+        if not LEFT < position < self.right:
+            position, velocity = min(max(position, LEFT), self.right), 0.0
+        self.state = np.array([position, velocity], np.float32)
+        arrived = math.hypot((position - self.goal) / GOAL_RADII[0], velocity / GOAL_RADII[1]) <= 1
+        return self.observation(), 100.0 * arrived - 0.1 * force**2, arrived, False, {}
+
+    def render(self) -> Any:
+        """The hills in grey, the goal in orange and the car in blue."""
+        if self.render_mode is None:
+            return None
+        x, y = np.meshgrid(np.arange(LEFT, self.right, 0.01), np.arange(0.6, -0.4, -0.01))
+        picture = np.full((*x.shape, 3), 255, np.uint8)
+        picture[y < np.sin(3 * x) / 3] = 170
+        for place, colour in ((self.goal, (230, 159, 0)), (self.state[0], (0, 114, 178))):
+            picture[np.hypot(x - place, y - math.sin(3 * place) / 3 - 0.05) < 0.05] = colour
+        return picture

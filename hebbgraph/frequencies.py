@@ -1,0 +1,65 @@
+"""Which oriented frequencies a population of band cells should have."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy.special import betaincinv, lambertw
+from torch import Tensor
+
+from ._base import check_count
+
+
+def frequency_range(dim: int, sigma: float, eps: float = 1e-3) -> tuple[float, float]:
+    """The frequency magnitudes between which the gain for ``sigma`` exceeds ``eps`` of its peak.
+
+    They are ``√(-d W(-ε^(2/d) / e) / 2) / (π σ)`` on the branches 0 and -1 of Lambert's W.
+    """
+    check_count("dim", dim)
+    if not 0 < sigma < math.inf:
+        raise ValueError(f"sigma must be positive and finite, not {sigma}")
+    if not 0 < eps < 1:
+        raise ValueError(f"eps must lie between 0 and 1, not {eps}")
+    level = -(eps ** (2 / dim)) / math.e
+    low, high = (math.sqrt(-dim * lambertw(level, k).real / 2) / (math.pi * sigma) for k in (0, -1))
+    return low, high
+
+
+def random_frequencies(dim: int, count: int, low: float, high: float, seed: int) -> Tensor:
+    """The paper's draw: log-uniform magnitudes and uniform directions, in ascending magnitude."""
+    rng = np.random.default_rng(seed)
+    directions = rng.normal(size=(count, dim))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return _scaled(directions, np.sort(rng.random(count)), low, high)
+
+
+def lattice_frequencies(dim: int, count: int, low: float, high: float, seed: int) -> Tensor:
+    """The same distribution, covered evenly: log-midpoint magnitudes and Kronecker directions."""
+    offsets = np.random.default_rng(seed).random(dim - 1)
+    cube = (offsets + np.arange(count)[:, None] * _golden_steps(dim - 1)) % 1
+    return _scaled(_onto_half_sphere(cube), (np.arange(count) + 0.5) / count, low, high)
+
+
+def _scaled(directions: np.ndarray, shares: np.ndarray, low: float, high: float) -> Tensor:
+    return torch.from_numpy(directions * (low * (high / low) ** shares)[:, None])
+
+
+def _golden_steps(count: int) -> np.ndarray:
+    """Powers of the generalised golden ratio, the root of ``x^(count + 1) = x + 1``."""
+    ratio = 2.0
+    for _ in range(64):
+        ratio = (1 + ratio) ** (1 / (count + 1))
+    return ratio ** -np.arange(1.0, count + 1)
+
+
+def _onto_half_sphere(cube: np.ndarray) -> np.ndarray:
+    """Map ``(n, d - 1)`` points of the unit cube to ``(n, d)`` directions, keeping areas equal."""
+    if cube.shape[1] == 0:
+        return np.ones((len(cube), 1))
+    directions = np.stack([np.cos(np.pi * cube[:, 0]), np.sin(np.pi * cube[:, 0])], axis=1)
+    for axis in range(1, cube.shape[1]):
+        height = 2 * betaincinv((axis + 1) / 2, (axis + 1) / 2, cube[:, axis, None]) - 1
+        directions = np.hstack([directions * np.sqrt(1 - height**2), height])
+    return directions

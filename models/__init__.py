@@ -1,0 +1,21 @@
+"""The ARMS policy, its config and its controllers."""
+
+from .agent import ARMS, Plan
+from .config import ARMSConfig
+from .controllers import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, ProportionalController
+from .pid import PIDController
+from .trip import Status
+
+__all__ = [
+    "ARMS",
+    "ARRIVED",
+    "GAVE_UP",
+    "MOVING",
+    "ARMSConfig",
+    "Controller",
+    "Outcome",
+    "PIDController",
+    "Plan",
+    "ProportionalController",
+    "Status",
+]

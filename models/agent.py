@@ -1,0 +1,302 @@
+"""ARMS as a policy module: observations in, actions out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from random import Random
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hebbgraph import ScipyPathfinder, WavePathfinder
+
+from ._memo import pack, rebuild, unpack
+from ._vectors import Point
+from .arms import Loop
+from .body import STEPS_PER_UNIT, Body, Calibration, rest_action
+from .config import ARMSConfig
+from .controllers import ARRIVED, MOVING, Controller, Outcome, Transition
+from .epistemic import EpistemicSearch
+from .frontier import FrontierSearch
+from .parts import find_device, make_controller
+from .priors import Prior, Reachable
+from .routing import CostRouting
+from .segraph import Segraph
+from .spaces import Percept, Spaces, StateFunction, as_tensor
+from .threshold import ThresholdRouting
+from .trip import Move, Purpose, Status, Trip
+
+DECISIONS = 24  # pieces of planning in one call, after which the agent waits for a step
+MOVE_LIMIT = 200  # steps, after which a move fails whatever its controller says
+
+
+class Plan(NamedTuple):
+    """A route as the agent would begin it."""
+
+    waypoints: Tensor  # (n, dim), from the start to the goal
+    reliability: float  # the estimated chance that no edge on it fails
+
+
+@dataclass
+class _Life:
+    """The training state that is not in a buffer or a rule."""
+
+    trip: Trip = field(default_factory=lambda: Trip(learning=True))
+    calibration: Calibration = field(default_factory=Calibration)
+    body: Body | None = None
+    steps: int = 0
+
+
+class ARMS(nn.Module):
+    """A policy that grows a graph over a continuous world until it can go from anywhere to anywhere.
+
+    Build one with :meth:`for_env`. In training mode, follow each call with :meth:`observe`.
+    """
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        config: ARMSConfig | None = None,
+        *,
+        seed: int = 0,
+        controller: nn.Module | str | None = None,
+        state: StateFunction | None = None,
+        reachable: Reachable | None = None,
+    ) -> None:
+        super().__init__()
+        config = ARMSConfig() if config is None else config
+        if not isinstance(config, ARMSConfig):
+            raise TypeError(f"config must be an ARMSConfig, not {config!r}")
+        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+            raise ValueError(f"seed must be an integer, 0 or more, not {seed!r}")
+        self.spaces, self.config, self.seed = spaces, config, int(seed)
+        self.segraph = Segraph(spaces.state_dim, config, self.seed)
+        self.planner = WavePathfinder() if config.planner == "waves" else ScipyPathfinder()
+        self.controller = make_controller(controller, spaces, self.seed)
+        self._state_function, self._life, self._trial = state, _Life(), Trip(learning=False)
+        self._rngs = {True: Random(self.seed), False: Random(self.seed)}
+        routing = (CostRouting if config.routing == "cost" else ThresholdRouting)(self.segraph, self.planner)
+        search = FrontierSearch if config.search == "frontier" else EpistemicSearch
+        self._search = search(routing, config, Prior(config.prior, self.segraph, reachable), self._rngs[True])
+        self._loop: Loop | None = None
+        self._pending: tuple[Percept, Tensor] | None = None  # the step that awaits its observe
+        self._steered: Move | None = None  # the move that the controller was last told to begin
+
+    @classmethod
+    def for_env(
+        cls,
+        env: Any,
+        config: ARMSConfig | None = None,
+        *,
+        seed: int = 0,
+        controller: nn.Module | str | None = None,
+        state: StateFunction | None = None,
+        reachable: Reachable | None = None,
+        device: torch.device | str = "cpu",
+    ) -> Self:
+        """An untrained agent for an env's spaces. It keeps nothing else of the env.
+
+        Args:
+            controller: ``"learned"``, or a module with ``begin``, ``forward`` and ``outcome``.
+                By default a PID that tunes itself.
+            state: From an observation to the point at which the graph lives.
+            reachable: From ``(n, dim)`` points to ``(n,)`` values from 0 to 1, for the astute and
+                misled priors.
+        """
+        agent = cls(
+            Spaces.of(env, state), config, seed=seed, controller=controller, state=state, reachable=reachable
+        )
+        return agent.to(find_device(device))
+
+    @property
+    def device(self) -> torch.device:
+        return self.segraph.visits.device
+
+    @property
+    def steps(self) -> int:
+        """The training steps observed so far."""
+        return self._life.steps
+
+    @property
+    def status(self) -> Status:
+        """How things stand with the goal of the last call."""
+        return Status.CALIBRATING if self._loop is None else self._trip.status
+
+    @property
+    def _trip(self) -> Trip:
+        return self._life.trip if self.training else self._trial
+
+    def reset(self) -> None:
+        """Begin a new trip: the next observation need not follow from the last."""
+        if self.training:
+            self._life.trip, self._pending = Trip(learning=True), None
+            self._life.calibration.interrupt()
+        else:
+            self._trial = Trip(learning=False)
+            self._rngs[False].seed(self.seed)
+        self._search.routing.reset(self._trip)
+        if isinstance(self.controller, Controller):
+            self.controller.reset()
+
+    def forward(self, observation: Any, goal: Any = None) -> Tensor:
+        """The next action. With no ``goal``, nor one in a goal dict, the agent follows its own aims."""
+        percept = self.spaces.perceive(observation, self._state_function, self.device)
+        goal = percept.goal if goal is None else goal
+        goal = None if goal is None else self.spaces.point("goal", goal).tolist()
+        state = percept.state.tolist()
+        if self._loop is None and self.training:
+            self._calibrate(state)
+        if self._loop is None or self._life.body is None:
+            probe = self._life.calibration.probe if self.training else None
+            action = self._bounded(
+                probe(self.spaces, self._rngs[True]) if probe else rest_action(self.spaces)
+            )
+        else:
+            body = self._life.body
+            self._set_goal(self._trip, goal and body.to_frame(goal))
+            self._advance(self._loop, body, percept.state, body.to_frame(state))
+            action = self._bounded(self._ask_controller(percept))
+        if self.training:
+            self._pending = percept, action
+        return action
+
+    def observe(
+        self, observation: Any, reward: float = 0.0, terminated: bool = False, truncated: bool = False
+    ) -> None:
+        """Report what the last action led to. In eval mode only the end of an episode matters."""
+        percept = self.spaces.perceive(observation, self._state_function, self.device)
+        if not math.isfinite(reward):
+            raise ValueError(f"reward must be finite, not {reward}")
+        if self.training and self._pending is not None:
+            (before, action), self._pending = self._pending, None
+            self._life.steps = self._search.now = self._life.steps + 1
+            step = Transition(*before[:2], action, *percept[:2], bool(terminated or truncated))
+            if isinstance(self.controller, Controller) and self.controller.learn(step):
+                self._search.doubt()
+            if self._loop is None and step.last:
+                self._life.calibration.record(percept.state.tolist())
+        if terminated or truncated:
+            self.reset()
+
+    def _calibrate(self, state: Point) -> None:
+        life, step = self._life, self.config.step
+        if step is not None and not getattr(self.controller, "needs_body", False):
+            life.body = Body(state, [STEPS_PER_UNIT * step] * len(state))
+        else:
+            life.calibration.record(state)
+            life.body = life.calibration.fit(self.spaces, step)
+        if life.body is not None:
+            life.calibration = Calibration()
+            self._embody()
+
+    def _embody(self) -> None:
+        """Hand the measured body to the parts that work in its frame."""
+        body = self.segraph.body = self._life.body
+        self._loop = None
+        if body is not None:
+            precision = None
+            if isinstance(self.controller, Controller):
+                self.controller.tune(self.spaces, body)
+                precision = self.controller.precision
+            self._loop = Loop(
+                self.config, self._search, body, precision / body.unit if precision else body.precision
+            )
+
+    def _set_goal(self, trip: Trip, goal: Point | None) -> None:
+        """A new goal ends the aim in hand, but a move along an edge is seen through."""
+        if goal == trip.goal:
+            return
+        trip.goal, trip.aim, trip.route = goal, None, None
+        trip.status = Status.NO_GOAL if goal is None else Status.EN_ROUTE
+        trip.bad_anchors.clear()
+        move = trip.move
+        if move is not None and move.purpose in (Purpose.APPROACH, Purpose.WAIT):
+            if goal is not None and math.dist(goal, move.target) < 0.5:  # it has only shifted
+                trip.move = Move(Purpose.APPROACH, goal, move.tolerance, move.tail)
+            else:
+                trip.move = trip.vertex = None
+
+    def _advance(self, loop: Loop, body: Body, state: Tensor, here: Point) -> None:
+        """Conclude and plan moves until there is one to take a step of."""
+        trip, rng = self._trip, self._rngs[self.training]
+        for _ in range(DECISIONS):
+            move = trip.move = trip.move or loop.next_move(trip, here, rng)
+            if move is None:
+                continue
+            self._begin(move, body, state)
+            outcome = self.controller.outcome(state)
+            if not isinstance(outcome, Outcome):
+                raise TypeError(f"a controller's outcome must be MOVING, ARRIVED or GAVE_UP, not {outcome!r}")
+            if (outcome is MOVING and len(move.trail) < MOVE_LIMIT) or (
+                move.purpose is Purpose.WAIT and not move.trail
+            ):
+                break
+            trip.move = loop.conclude(trip, move, here, outcome is ARRIVED, rng)
+        else:
+            move = trip.move = trip.move or Move(Purpose.WAIT, here, 1.0)
+            self._begin(move, body, state)
+        move.trail.append(here)
+
+    def _begin(self, move: Move, body: Body, state: Tensor) -> None:
+        """Our own controllers keep a move for each mode; anyone else's is told again after a switch."""
+        if not move.trail or (move is not self._steered and not isinstance(self.controller, Controller)):
+            target = torch.tensor(body.to_world(move.target), dtype=torch.float64).to(state.device)
+            self.controller.begin(state, target, move.tolerance * body.unit)
+        self._steered = move
+
+    def _ask_controller(self, percept: Percept) -> Point:
+        action = as_tensor("a controller's action", self.controller(percept.state, percept.observation))
+        values = (action if action.dim() == 1 else action.flatten()).tolist()
+        if len(values) != len(self.spaces.action_low) or not math.isfinite(sum(values)):
+            raise ValueError(
+                f"a controller's action must be {len(self.spaces.action_low)} finite numbers, not {values}"
+            )
+        return values
+
+    def _bounded(self, action: Point) -> Tensor:
+        spaces = self.spaces
+        clipped = list(map(min, map(max, action, spaces.action_low), spaces.action_high))
+        tensor = torch.tensor(clipped, dtype=getattr(torch, spaces.action_dtype))
+        return (tensor if len(spaces.action_shape) == 1 else tensor.view(spaces.action_shape)).to(self.device)
+
+    def get_extra_state(self) -> Tensor:
+        rules = {"search": self._search.state, "routing": self._search.routing.state}
+        return pack({"life": self._life, "rng": self._rngs[True].getstate()[1], **rules})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = unpack(state)
+        self._life, self._trial = rebuild(_Life, saved["life"]), Trip(learning=False)
+        self._rngs[True].setstate((Random.VERSION, tuple(saved["rng"]), None))
+        for name, rule in (("search", self._search), ("routing", self._search.routing)):
+            if rule.state is not None:
+                rule.state = rebuild(type(rule.state), saved[name])
+        self._search.now, self._pending = self._life.steps, None
+        self._embody()
+
+    def save(self, path: str | Path) -> None:
+        """Write the whole agent to one safetensors file."""
+        from .checkpoint import save
+
+        save(self, path)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | Path,
+        device: torch.device | str = "cpu",
+        *,
+        controller: nn.Module | None = None,
+        state: StateFunction | None = None,
+        reachable: Reachable | None = None,
+    ) -> Self:
+        """Read what :meth:`save` wrote. A user's own parts are passed again."""
+        from .checkpoint import load
+
+        return load(cls, path, controller=controller, state=state, reachable=reachable).to(
+            find_device(device)
+        )

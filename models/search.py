@@ -1,0 +1,63 @@
+"""The part of the ARMS loop that chooses what to try next and grows the segraph."""
+
+from __future__ import annotations
+
+from random import Random
+from typing import Any
+
+from ._vectors import Point
+from .config import ARMSConfig
+from .priors import Prior
+from .pruning import make_room
+from .routing import Routing
+from .trip import Aim, Move, Trip
+
+
+class Search:
+    """A rule for goals and mutation. Only training mode calls it.
+
+    ``state`` is a dataclass that is saved with the agent.
+    """
+
+    state: Any = None
+
+    def __init__(self, routing: Routing, config: ARMSConfig, prior: Prior, rng: Random) -> None:
+        self.routing, self.segraph, self.planner = routing, routing.segraph, routing.planner
+        self.config, self.prior, self.rng = config, prior, rng
+        self.now = 0  # the agent's step count
+
+    def choose(self, trip: Trip, here: Point) -> Aim | None:
+        """The next thing to try; None asks to be called again."""
+        raise NotImplementedError
+
+    def settle(self, trip: Trip, here: Point) -> int:
+        """A new vertex for an agent that is in no field it can use."""
+        body, radius = self.segraph.body, self.config.first_radius
+        first = radius is not None and body is not None and not self.segraph.n_vertices
+        return self.add(trip, here, radius / body.unit if first and radius and body else 1.0)
+
+    def add(self, trip: Trip, centre: Point, radius: float) -> int:
+        """A new vertex, for which another is deleted if the segraph is full."""
+        if self.segraph.n_vertices >= self.segraph.capacity:
+            make_room(self.segraph, self.planner, trip, self.now)
+        return self.segraph.add(centre, radius)
+
+    def discover(self, trip: Trip, move: Move, here: Point) -> int | None:
+        """The vertex at which a successful move to a bare point has ended, if it deserves one."""
+        return None
+
+    def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
+        """An edge was attempted and counted."""
+
+    def extend(self, trip: Trip, vertex: int) -> None:
+        """A vertex has been visited for the first time."""
+
+    def fell_short(self, trip: Trip, move: Move, here: Point) -> Move | None:
+        """A move failed: refine, and perhaps propose the next move."""
+        return None
+
+    def no_path(self, aim: Aim) -> None:
+        """No route leads to what :meth:`choose` chose."""
+
+    def doubt(self) -> None:
+        """What was learnt of walls and failures may no longer hold."""

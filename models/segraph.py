@@ -1,0 +1,147 @@
+"""The segraph: place fields for vertices, a graph memory for edges, and what happened on each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from hebbgraph import BandCells, ExactFields, GraphMemory, PlaceFields
+from hebbgraph._base import Store
+from hebbgraph.graph import Edges
+
+from ._vectors import Point
+from .body import Body
+from .bumps import Bumps
+from .config import ARMSConfig
+
+SMALLEST, LARGEST = 1 / 8, 6.0  # the radii, in units, that the band cells serve
+FRINGE = 0.1  # the activation, 1.5 radii from its centre, down to which a field is worth trying
+
+_PER_VERTEX = {"visits": 0.0, "transits": 0.0, "last_seen": 0.0, "promise": 0.0, "reward": 0.0, "dwell": 0.0}
+_PER_EDGE = {"successes": 0.0, "failures": 0.0, "trust": 0.0, "snubs": 0.0, "toll": 0.0, "delicate": 0.0}
+
+
+class Segraph(Store):
+    """A directed graph whose vertices segment the state space, in the body's frame.
+
+    Vertex buffers are indexed by vertex, and edge buffers by the graph memory's slots.
+    """
+
+    growing: ClassVar[dict[str, float]] = _PER_VERTEX | _PER_EDGE
+    visits: Tensor
+    transits: Tensor  # times left again by a successful move
+    last_seen: Tensor  # the step of the last visit
+    promise: Tensor  # the widest unexplored gap within a probe's reach
+    reward: Tensor  # earned in the field
+    dwell: Tensor  # steps spent in the field
+    successes: Tensor
+    failures: Tensor
+    trust: Tensor  # the chance of success, weighted toward recent attempts
+    snubs: Tensor  # pathing failures with this edge as the goal (n_ε)
+    toll: Tensor  # the reward lost in crossing
+    delicate: Tensor  # 1 if it fails unless begun from the very centre
+
+    def __init__(self, dim: int, config: ARMSConfig, seed: int) -> None:
+        super().__init__()
+        self.dim, self.capacity = dim, config.max_vertices
+        self.fields: PlaceFields | ExactFields
+        if config.fields == "hark":
+            n_cells = config.n_cells or min(1024 << max(dim - 2, 0), 4096)
+            self.fields = PlaceFields(BandCells(dim, n_cells, (SMALLEST, LARGEST), seed), self.capacity)
+        else:
+            self.fields = ExactFields(dim, self.capacity)
+        self.graph = GraphMemory(self.capacity)
+        self.bumps = Bumps(dim, 8 * dim * self.capacity)
+        self.body: Body | None = None
+        for name in self.growing:
+            self.register_buffer(name, torch.zeros(0))
+
+    @property
+    def n_vertices(self) -> int:
+        return int(self.fields.radii.count_nonzero())
+
+    @property
+    def n_edges(self) -> int:
+        return self.graph.n_edges
+
+    def tensor(self, values: Sequence) -> Tensor:
+        """Points or lengths as a tensor beside the fields'."""
+        return torch.tensor(values, dtype=torch.float64).to(self.fields.centres)
+
+    def centre(self, vertex: int) -> Point:
+        return self.fields.centres[vertex].tolist()
+
+    def radius(self, vertex: int) -> float:
+        return self.fields.radii[vertex].item()
+
+    def edges(self) -> Edges:
+        """The open edges, over only as many vertices as have been allotted."""
+        return self.graph.edges()._replace(size=len(self.fields.radii))
+
+    def active(self, point: Point, floor: float = FRINGE) -> dict[int, float]:
+        """The vertices whose fields fire at a point, with their activations."""
+        rows, activations = self.fields.near(self.tensor([point]), math.sqrt(-math.log(floor)) + 0.25)
+        return {row: a for row, a in zip(rows.tolist(), activations[0].tolist(), strict=True) if a >= floor}
+
+    def add(self, centre: Point, radius: float) -> int:
+        """A new, unvisited vertex. Its radius is held to the range that the band cells serve."""
+        radii = self.fields.radii
+        least, vertex = radii.min(0) if len(radii) else (1.0, 0)
+        vertex = len(radii) if least > 0 else int(vertex)
+        self.fields.place([vertex], self.tensor([centre]), min(max(radius, SMALLEST), LARGEST))
+        self._match(_PER_VERTEX, len(self.fields.radii))
+        return vertex
+
+    def remove(self, vertex: int) -> None:
+        """Delete a vertex with its field, its edges and their counts."""
+        heads, tails = self.graph.successors(vertex), self.graph.predecessors(vertex)
+        self._blank(_PER_EDGE, [*heads.values(), *tails.values()])
+        self._blank(_PER_VERTEX, [vertex])
+        self.graph.unlink([vertex] * len(heads) + list(tails), list(heads) + [vertex] * len(tails))
+        self.fields.remove([vertex])
+        self.bumps.forget(vertex)
+
+    def link(self, tails: list[int], heads: list[int]) -> Tensor:
+        """Add any of these edges that are missing, and return the slots of all."""
+        slots = self.graph.link(tails, heads)
+        self._match(_PER_EDGE, len(self.graph.cost))
+        return slots
+
+    def slot(self, tail: int, head: int) -> int:
+        """The slot of an edge, which is added if it is missing."""
+        slot = self.graph.slot(tail, head)
+        return int(self.link([tail], [head])) if slot is None else slot
+
+    def visit(self, vertex: int, step: int) -> bool:
+        """Count a visit, and say whether it is the first."""
+        visits = self.visits[vertex].item()
+        self.visits[vertex], self.last_seen[vertex] = visits + 1, step
+        return not visits
+
+    def record(self, tail: int, head: int, success: bool) -> int:
+        """Count an attempt on an edge, and return its slot."""
+        slot = self.slot(tail, head)
+        (self.successes if success else self.failures)[slot].add_(1)
+        if success:
+            self.transits[tail].add_(1)
+        return slot
+
+    def reliability(self) -> Tensor:
+        """Each slot's chance of being crossed (r̃). One pseudo-count of each outcome keeps it inside (0, 1)."""
+        return (self.successes + 1) / (self.successes + self.failures + 2)
+
+    def measure(self) -> Tensor:
+        """Each slot's size: the product of its two fields' volumes, in those of a unit field."""
+        volumes = self.fields.radii.to(self.successes) ** self.dim
+        return volumes.index_select(0, self.graph.src) * volumes.index_select(0, self.graph.dst)
+
+    def _match(self, names: dict[str, float], rows: int) -> None:
+        self._reserve(list(names), rows, limit=rows)
+
+    def _blank(self, names: dict[str, float], rows: list[int]) -> None:
+        for name, blank in names.items():
+            getattr(self, name)[rows] = blank

@@ -1,0 +1,71 @@
+"""What the agent is in the middle of. Points are in the body's frame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from ._vectors import Point
+
+
+class Status(StrEnum):
+    """What the agent is doing about its goal."""
+
+    CALIBRATING = "calibrating"
+    NO_GOAL = "no goal"
+    EN_ROUTE = "en route"
+    ARRIVED = "arrived"
+    NO_ROUTE = "no route"
+
+
+class Purpose(StrEnum):
+    """Why a move is made."""
+
+    HOME = "home"  # to the centre of a field that holds the agent
+    EDGE = "edge"  # along an edge of the segraph
+    PROBE = "probe"  # from a vertex into the unknown
+    RETREAT = "retreat"  # off the wall that stopped a probe
+    APPROACH = "approach"  # from a vertex to the caller's goal
+    PRIZE = "prize"  # from a vertex to where a reward was earned
+    WAIT = "wait"  # nowhere in particular
+
+
+@dataclass
+class Move:
+    """One execution of the controller."""
+
+    purpose: Purpose
+    target: Point
+    tolerance: float
+    tail: int | None = None
+    head: int | None = None
+    trail: list[Point] = field(default_factory=list)  # the state before each step
+    reward: float = 0.0
+
+
+@dataclass
+class Aim:
+    """A vertex to reach, and perhaps one more move from there: to a vertex, or to a point."""
+
+    purpose: Purpose
+    vertex: int
+    head: int | None = None
+    point: Point | None = None
+
+
+@dataclass
+class Trip:
+    """Training and eval mode each have their own."""
+
+    learning: bool
+    status: Status = Status.NO_GOAL
+    goal: Point | None = None
+    vertex: int | None = None  # where the agent is, or where its move began
+    centred: bool = False  # whether it stands on that vertex's centre
+    aim: Aim | None = None
+    route: list[int] | None = None  # the vertices still to come
+    move: Move | None = None
+    inhibited: list[int] = field(default_factory=list)  # the slots of edges that failed on this trip
+    desperate: bool = False  # whether doubtful edges may be used
+    bad_homes: list[int] = field(default_factory=list)  # vertices that could not be reached from here
+    bad_anchors: list[int] = field(default_factory=list)  # vertices from which the goal could not
