@@ -1,10 +1,14 @@
-"""The ``hebbgraph`` command."""
+"""The ``hebbgraph`` command. It imports a command's module, and torch, only to run it."""
 
 from __future__ import annotations
 
+import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+
+from hebbgraph import __version__
 
 COMMANDS = {
     "explore": "learn a world, and save the agent, a summary and pictures",
@@ -12,8 +16,72 @@ COMMANDS = {
     "train-controller": "fit a controller to a saved run's executions",
     "bench": "run benchmark suites",
 }
+EXTRAS = {  # a package -> the extra that brings it
+    "stable_baselines3": "baselines",
+    "torchhd": "baselines",
+    "gymnasium_robotics": "robotics",
+    "ogbench": "robotics",
+    "mujoco": "robotics",
+    "dask": "cluster",
+    "distributed": "cluster",
+}
+MISTAKE = 2  # the exit status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    name, *rest = sys.argv[1:] if argv is None else argv
-    return import_module(f".commands.{name.replace('-', '_')}", __package__).main(rest)
+    """Run a command and return its exit status.
+
+    A command reports a user's mistake by raising ``ValueError``, ``OSError`` or ``ImportError``.
+    """
+    name, *rest = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"hebbgraph {__version__}" if name == "--version" else _help())
+        return 0
+    try:
+        return _run(name, rest)
+    except KeyboardInterrupt:
+        print("hebbgraph: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except SystemExit as stop:  # after a command's own --help
+        if not isinstance(stop.code, int):
+            raise
+        return stop.code
+    except (ValueError, OSError, ImportError) as error:
+        if os.environ.get("HEBBGRAPH_TRACEBACK"):
+            raise
+        print("hebbgraph:", " ".join(line.strip() for line in _cause(error).splitlines()), file=sys.stderr)
+        return MISTAKE
+
+
+def _run(name: str, argv: list[str]) -> int:
+    if name not in COMMANDS:
+        raise ValueError(f"{name!r} is not a command; choose from {', '.join(COMMANDS)}")
+    import torch
+
+    torch.set_num_threads(1)  # the agent's tensors are too small to gain from more
+    return import_module(f".commands.{name.replace('-', '_')}", __package__).main(argv)
+
+
+def _help() -> str:
+    commands = "".join(f"  {name:18}{purpose}\n" for name, purpose in COMMANDS.items())
+    return (
+        "usage: hebbgraph [--help] [--version] COMMAND ...\n\n"
+        f"commands:\n{commands}\n"
+        "hebbgraph COMMAND --help lists a command's options."
+    )
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    link: BaseException | None = error
+    while link is not None:  # Gymnasium wraps a failed import in errors of its own
+        package = (link.name or "").partition(".")[0] if isinstance(link, ModuleNotFoundError) else ""
+        if package in EXTRAS:
+            return f"this needs {package}: pip install 'hebbgraph[{EXTRAS[package]}]'"
+        link = link.__cause__
+    return str(error)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
