@@ -1,0 +1,47 @@
+"""Run trials, each from the same state wherever and whenever it runs."""
+
+from __future__ import annotations
+
+import random
+import time
+import traceback
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .store import Record, identity, plain, source_digest
+from .suite import Trial
+
+
+class Failure(NamedTuple):
+    """Why a trial has no figures."""
+
+    cause: str
+    trace: str = ""
+
+
+Outcomes = Generator[tuple[Trial, Record | Failure], None, None]
+
+
+def attempt(trial: Trial) -> Record | Failure:
+    """Run a trial on one thread, with the global generators seeded for the libraries that use them."""
+    threads, began = torch.get_num_threads(), time.process_time()
+    torch.set_num_threads(1)
+    for seed_generator in (random.seed, np.random.seed, torch.manual_seed):
+        seed_generator(trial.seed)
+    try:
+        figures = plain(dict(trial.condition.run(seed=trial.seed, **trial.condition.params)))
+    except Exception as error:
+        return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
+    finally:
+        torch.set_num_threads(threads)
+    seconds = round(time.process_time() - began, 3)
+    return identity(trial) | {"source": source_digest(), "cpu_seconds": seconds, "figures": figures}
+
+
+def run_here(trials: Sequence[Trial]) -> Outcomes:
+    """Each trial in turn, in this process."""
+    for trial in trials:
+        yield trial, attempt(trial)

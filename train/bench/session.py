@@ -1,0 +1,77 @@
+"""Choose the trials of some suites, run those that are missing, and report."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from contextlib import closing
+
+from rich.console import Console
+
+from .runner import Failure, Outcomes
+from .store import Store, key, source_digest
+from .suite import Figures, Options, Trial, load_suite, trials_of
+
+WIDTH = 240  # of a report, so that no cell is wrapped or cut
+
+
+class Session:
+    """The chosen trials of some suites, and the directory that keeps them."""
+
+    def __init__(
+        self, suites: Sequence[str], options: Options, seeds: int | None = None, only: str = ""
+    ) -> None:
+        try:
+            pattern = re.compile(only, re.IGNORECASE)
+        except re.error as error:
+            raise ValueError(f"{only!r} is not a regular expression: {error}") from None
+        self.options, self.store, self.seeds = options, Store(options.out), seeds
+        self.conditions = {
+            name: [each for each in load_suite(name).conditions(options) if pattern.search(each.name)]
+            for name in suites
+        }
+        if not any(self.conditions.values()):
+            raise ValueError(f"no condition of {', '.join(suites)} matches {only!r}; --list shows them")
+
+    def trials(self) -> list[Trial]:
+        """Each distinct trial once."""
+        conditions = [each for chosen in self.conditions.values() for each in chosen]
+        return list({key(trial): trial for trial in trials_of(conditions, self.seeds)}.values())
+
+    def missing(self) -> list[Trial]:
+        return [trial for trial in self.trials() if self.store.load(trial) is None]
+
+    def collect(self, outcomes: Outcomes, total: int, log: Console) -> list[tuple[Trial, Failure]]:
+        """Save each trial as it ends, and return those that failed."""
+        failures = []
+        with closing(outcomes):
+            for done, (trial, outcome) in enumerate(outcomes, 1):
+                if isinstance(outcome, Failure):
+                    failures.append((trial, outcome))
+                    log.out(f"[{done}/{total}] {trial}: failed\n{outcome.trace or outcome.cause}")
+                else:
+                    self.store.save(trial, outcome)
+                    log.out(f"[{done}/{total}] {trial}: {outcome['cpu_seconds']:.1f} CPU s")
+        return failures
+
+    def report(self, name: str) -> None:
+        """Print a suite's tables from its saved trials, and write them to ``NAME.md``."""
+        results: dict[str, list[Figures]] = {condition.name: [] for condition in self.conditions[name]}
+        trials, edited = trials_of(self.conditions[name], self.seeds), 0
+        for trial in trials:
+            if record := self.store.load(trial):
+                results[trial.condition.name].append(record["figures"])
+                edited += record.get("source") != source_digest()
+        console = Console(width=WIDTH, record=True, highlight=False, markup=False)
+        if saved := sum(map(len, results.values())):
+            for part in load_suite(name).report(results, self.options):
+                console.print(part)
+        if saved < len(trials):
+            console.print(f"{name}: {len(trials) - saved} of {len(trials)} trials have not been run.")
+        if edited:
+            console.print(
+                f"{name}: {edited} trials ran on other source of this version; --fresh reruns them."
+            )
+        if saved:
+            text = "".join(f"{line.rstrip()}\n" for line in console.export_text().splitlines())
+            (self.options.out / f"{name}.md").write_text(text, encoding="utf-8")
