@@ -4,11 +4,12 @@ from pathlib import Path as _Path
 
 from .band_cells import BandCells
 from .binding import Binding, HebbianMemory, bind, recall
+from .dijkstra import ScipyPathfinder
 from .fields import ExactFields, PlaceFields
 from .frequencies import frequency_range
 from .graph import GraphMemory
 from .hark import HaRKMemory
-from .waves import ScipyPathfinder, WavePathfinder
+from .waves import WavePathfinder
 
 __version__ = "0.1.0"
 __all__ = [

@@ -5,172 +5,185 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 from torch import Tensor, nn
 
+from . import _arrivals
+from ._arrivals import Seeds, open_edges, reverse, unit_edges
+from ._base import Indices, vertex_list
+from ._batched import Bundle
+from ._midpoints import midpoint_path
 from .graph import Edges, GraphMemory
 
 Graph = GraphMemory | Edges
 Vertices = Tensor | int
 
-
-def _edges(graph: Graph) -> Edges:
-    return graph if isinstance(graph, Edges) else graph.edges()
-
-
-def _open(edges: Edges) -> Edges:
-    kept = (edges.cost < math.inf).nonzero().squeeze(1)
-    return Edges(*(column.index_select(0, kept) for column in edges[:3]), edges.size)
-
-
-def _mask(name: str, vertices: Vertices, edges: Edges) -> Tensor:
-    if isinstance(vertices, Tensor) and vertices.dtype == torch.bool:
-        if vertices.shape != (edges.size,):
-            raise ValueError(f"{name} must be a vertex or a mask of shape ({edges.size},)")
-        return vertices
-    if not 0 <= int(vertices) < edges.size:
-        raise ValueError(f"{name} must be a vertex from 0 to {edges.size - 1}, not {int(vertices)}")
-    mask = torch.zeros(edges.size, dtype=torch.bool, device=edges.src.device)
-    mask[int(vertices)] = True
-    return mask
-
-
-def _hop(reached: Tensor, src: Tensor, dst: Tensor) -> Tensor:
-    """``(G + I) @ reached``, binarised. Keeping what was reached is what lets cycles end."""
-    return reached.scatter_add(0, dst, reached.index_select(0, src)).sign_()
-
-
-def _midpoints(edges: Edges, forward: list[Tensor], goal: Tensor) -> tuple[Tensor, int] | None:
-    """Where a wave from the start meets one from the goal, and the hops between start and goal.
-
-    ``forward`` holds the start's wave after each hop so far, and is extended in place.
-    """
-    backward, hops, sizes = goal, 0, None
-    while True:
-        depth = (hops + 1) // 2
-        if depth == len(forward):
-            forward.append(_hop(forward[-1], edges.src, edges.dst))
-        if forward[depth].dot(backward).item():
-            return forward[depth] * backward, hops
-        hops += 1
-        if hops % 2 == 0:
-            backward = _hop(backward, edges.dst, edges.src)
-        if hops % 8 == 0:
-            before, sizes = sizes, (forward[depth].sum().item(), backward.sum().item())
-            if before and (before[0] == sizes[0] or before[1] == sizes[1]):
-                return None
-
-
-def _pick(vertices: Tensor, generator: torch.Generator | None) -> int:
-    listed = vertices.nonzero().squeeze(1).tolist()
-    return listed[0 if generator is None else int(torch.randint(len(listed), (), generator=generator))]
+_WORKSPACE = 1 << 24  # the most numbers in a matrix of waves; more queries than fit go in groups
 
 
 class WavePathfinder(nn.Module):
-    """Shortest paths by waves. Starts and goals are vertices, or boolean masks for sets of them."""
+    """Shortest paths by waves, which spread one edge with each hop.
+
+    A graph is a :class:`GraphMemory` or its :class:`Edges`. A start or a goal is a vertex, or a
+    boolean mask of shape ``(capacity,)`` for a set of them. Time grows as edges × hops.
+
+    Example:
+        >>> graph, waves = GraphMemory(4), WavePathfinder()
+        >>> _ = graph.link([0, 1, 0], [1, 2, 2], cost=[1.0, 1.0, 5.0])
+        >>> waves(graph, 0, 2)
+        tensor([0, 1, 2])
+        >>> next(waves.steps(graph, 0, 2))
+        0
+        >>> waves.batch(graph, [1, 2], [2, 3])
+        [tensor([1, 2]), None]
+        >>> waves.hops(graph, [0])
+        tensor([[0., 1., 1., inf]])
+    """
 
     def forward(self, graph: Graph, start: Vertices, goal: Vertices) -> Tensor | None:
-        """The cheapest path, from start to goal inclusive, or None if there is none."""
+        """The path of least cost, from start to goal inclusive, or None if there is none."""
         edges = _edges(graph)
-        path = self.cheapest(edges, start, goal)
+        path = self._cheapest(edges, _seeds("start", start, edges), _seeds("goal", goal, edges))
         return None if path is None else torch.tensor(path).to(edges.src.device)
 
     def steps(
         self, graph: Graph, start: Vertices, goal: Vertices, generator: torch.Generator | None = None
     ) -> Iterator[int]:
-        """A path of fewest hops, lazily, by recursive midpoints; nothing if there is no path.
+        """The path of :meth:`forward` one vertex at a time, or nothing if there is none.
 
-        A ``generator`` breaks ties at random, as in the paper; without one the lowest vertex wins.
+        Where all edges cost the same this is the paper's recursion on midpoints: of k hops, the first
+        comes after O(k) products with G and the rest as they are asked for. Other costs need the whole
+        search first. Later edits to the graph do not change the path.
+
+        A ``generator`` breaks the recursion's ties at random, as in the paper, instead of by the lowest vertex.
         """
-        edges = _open(_edges(graph))
-        forward, goals = [_mask("start", start, edges).float()], [_mask("goal", goal, edges).float()]
-        started = False
-        while goals and (met := _midpoints(edges, forward, goals[-1])) is not None:
-            middle, hops = met
-            if hops > 1:
-                goals.append(middle)
-                continue
-            vertex = _pick(middle, generator)
-            reached = _mask("goal", vertex, edges).float()
-            if hops and not started:
-                yield _pick(_hop(reached, edges.dst, edges.src) * forward[0], generator)
-            yield vertex
-            forward, started = [reached], True
-            goals.pop()
+        edges = open_edges(_edges(graph))
+        return self._steps(edges, _seeds("start", start, edges), _seeds("goal", goal, edges), generator)
+
+    def batch(self, graph: Graph, starts: Indices, goals: Indices) -> list[Tensor | None]:
+        """A path of least cost for each of Q queries, all in one set of waves.
+
+        Shapes:
+            starts, goals: ``(Q,)`` vertices or ``(Q, capacity)`` masks. A single one serves every query.
+        """
+        edges = open_edges(_edges(graph))
+        starts, goals = (
+            _masks(name, vertices, edges).reshape(-1, edges.size)
+            for name, vertices in (("starts", starts), ("goals", goals))
+        )
+        if len(starts) != len(goals) and 1 not in (len(starts), len(goals)):
+            raise ValueError(f"starts and goals must be equally many, not {len(starts)} and {len(goals)}")
+        paths = self._batch(edges, *torch.broadcast_tensors(starts, goals))
+        joined = torch.tensor([vertex for path in paths for vertex in path or ()], dtype=torch.long)
+        parts = joined.to(edges.src.device).split([len(path or ()) for path in paths]) if paths else ()
+        return [part if len(part) else None for part in parts]
+
+    def hops(self, graph: Graph, starts: Indices) -> Tensor:
+        """The fewest hops from each start to every vertex, whatever the costs; infinite if out of reach.
+
+        Shapes:
+            starts: ``(...)`` vertices or ``(..., capacity)`` masks; result: ``(..., capacity)``.
+        """
+        edges = unit_edges(_edges(graph))
+        masks = _masks("starts", starts, edges)
+        if not masks.numel():
+            return edges.cost.new_empty(masks.shape)
+        return self._hops(edges, masks.reshape(-1, edges.size)).reshape(masks.shape)
 
     def arrivals(self, graph: Graph, start: Vertices, goal: Vertices | None = None) -> Tensor:
-        """When a wave that takes an edge's cost to cross it reaches each vertex; infinite if never.
+        """The least cost of reaching each vertex, ``(capacity,)``; infinite if out of reach.
 
-        Given a ``goal``, the wave stops once the first arrival there is certain, and later
-        arrivals elsewhere may be too high.
+        Given a ``goal``, the wave stops once its first arrival there is certain, and later
+        arrivals may be too high.
         """
         edges = _edges(graph)
-        times = torch.where(_mask("start", start, edges), 0.0, math.inf).to(edges.cost.dtype)
-        barred = None if goal is None else torch.where(_mask("goal", goal, edges), 0.0, math.inf)
-        hops = 2
-        while True:
-            for _ in range(hops):
-                before = times
-                times = times.scatter_reduce(
-                    0, edges.dst, times.index_select(0, edges.src) + edges.cost, "amin"
-                )
-            front = times.masked_fill(times == before, math.inf).min().item()
-            if front >= (math.inf if barred is None else (times + barred).min().item()):
-                return times
-            hops = min(hops + 2, 8)
+        goal = None if goal is None else _seeds("goal", goal, edges)
+        return self._arrivals(edges, _seeds("start", start, edges), goal)
 
     def spread(self, graph: Graph, start: Vertices, hops: int) -> Tensor:
-        """The least cost of reaching each vertex in at most so many hops."""
+        """The least cost of reaching each vertex in at most so many hops, ``(capacity,)``."""
         edges = _edges(graph)
-        times = torch.where(_mask("start", start, edges), 0.0, math.inf).to(edges.cost.dtype)
-        for _ in range(hops):
-            times.scatter_reduce_(0, edges.dst, times.index_select(0, edges.src).add_(edges.cost), "amin")
-        return times
+        if hops < 0:
+            raise ValueError(f"hops must not be negative, not {hops}")
+        return self._spread(edges, _seeds("start", start, edges), hops)
 
-    def cheapest(self, graph: Graph, start: Vertices, goal: Vertices) -> list[int] | None:
-        """The path of least cost, traced back through :meth:`arrivals`."""
-        edges = _edges(graph)
-        goal = _mask("goal", goal, edges)
-        times = self.arrivals(edges, start, goal)
-        first, vertex = times.masked_fill(~goal, math.inf).min(0)
-        if first.item() == math.inf:
-            return None
-        early, late = times.index_select(0, edges.src), times.index_select(0, edges.dst)
-        tight = ((early + edges.cost <= late) & (early < late) & (late <= first)).nonzero().squeeze(1)
-        parent = dict(zip(edges.dst[tight].tolist(), edges.src[tight].tolist(), strict=True))
-        path = [int(vertex)]
-        while path[-1] in parent:
-            path.append(parent[path[-1]])
-        return path[::-1]
+    # The searches proper, on checked arguments.
 
+    def _cheapest(self, edges: Edges, start: Seeds, goal: Seeds) -> list[int] | None:
+        return _arrivals.cheapest(edges, start, goal)
 
-class ScipyPathfinder(WavePathfinder):
-    """Dijkstra's algorithm from scipy behind the interface of :class:`WavePathfinder`, on the CPU."""
+    def _arrivals(self, edges: Edges, start: Seeds, goal: Seeds | None) -> Tensor:
+        return _arrivals.arrivals(edges, start, goal)
 
-    def _search(self, edges: Edges, start: Vertices) -> tuple[np.ndarray, np.ndarray]:
-        src, dst, cost = (column.cpu().numpy() for column in _open(edges)[:3])
-        matrix = csr_array((cost.astype(float), (src, dst)), shape=(edges.size, edges.size))
-        sources = _mask("start", start, edges).nonzero().squeeze(1).tolist()
-        return dijkstra(matrix, indices=sources, min_only=True, return_predecessors=True)[:2]
+    def _spread(self, edges: Edges, start: Seeds, hops: int) -> Tensor:
+        return _arrivals.advance(edges, _arrivals.ignite(edges, start), hops)
 
-    def steps(
-        self, graph: Graph, start: Vertices, goal: Vertices, generator: torch.Generator | None = None
+    def _steps(
+        self, edges: Edges, start: Seeds, goal: Seeds, generator: torch.Generator | None
     ) -> Iterator[int]:
-        edges = _open(_edges(graph))
-        yield from self.cheapest(edges._replace(cost=torch.ones_like(edges.cost)), start, goal) or []
+        if _uniform(edges):
+            return midpoint_path(edges, start, goal, generator)
+        if generator is not None:
+            raise ValueError("generator breaks ties between hop counts, so all edges must cost the same")
+        return iter(self._cheapest(edges, start, goal) or ())
 
-    def arrivals(self, graph: Graph, start: Vertices, goal: Vertices | None = None) -> Tensor:
-        edges = _edges(graph)
-        return torch.from_numpy(self._search(edges, start)[0]).to(edges.cost)
+    def _hops(self, edges: Edges, starts: Tensor) -> Tensor:
+        bundle = Bundle(edges)
+        parts = [bundle.hops(group) for group in starts.split(_group(edges))]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
-    def cheapest(self, graph: Graph, start: Vertices, goal: Vertices) -> list[int] | None:
-        edges = _edges(graph)
-        times, parents = self._search(edges, start)
-        times = np.where(_mask("goal", goal, edges).cpu().numpy(), times, math.inf)
-        path = [int(times.argmin())]
-        while parents[path[-1]] >= 0:
-            path.append(int(parents[path[-1]]))
-        return None if times.min() == math.inf else path[::-1]
+    def _batch(self, edges: Edges, starts: Tensor, goals: Tensor) -> list[list[int] | None]:
+        if not len(starts):
+            return []
+        uniform = _uniform(edges)
+        bundle, paths = Bundle(reverse(unit_edges(edges) if uniform else edges)), []
+        for sources, sinks in zip(starts.split(_group(edges)), goals.split(_group(edges)), strict=True):
+            times = bundle.hops(sinks) if uniform else bundle.arrivals(sinks)
+            costs, firsts = times.masked_fill(~sources, math.inf).min(1)
+            traced = bundle.trace(times, firsts)
+            lasts = torch.tensor([path[-1:] for path in traced]).to(firsts.device)
+            arrived = sinks.gather(1, lasts).view(-1).tolist()
+            for query, (path, cost) in enumerate(zip(traced, costs.tolist(), strict=True)):
+                if cost < math.inf and not arrived[query]:  # the trace stopped at an edge of no cost
+                    paths.append(self._cheapest(edges, sources[query], sinks[query]))
+                else:
+                    paths.append(path if cost < math.inf else None)
+        return paths
+
+
+def _uniform(edges: Edges) -> bool:
+    """Whether the path of fewest hops over these open edges is also the cheapest."""
+    return bool((edges.cost == edges.cost[:1]).all())
+
+
+def _group(edges: Edges) -> int:
+    return max(64, _WORKSPACE // max(len(edges.src), edges.size))
+
+
+def _edges(graph: Graph) -> Edges:
+    edges = graph if isinstance(graph, Edges) else graph.edges()
+    if edges.cost.numel() and not edges.cost.min().item() >= 0:
+        raise ValueError("graph has an edge whose cost is negative or NaN")
+    return edges
+
+
+def _seeds(name: str, vertices: Vertices, edges: Edges) -> Seeds:
+    """One checked vertex, or one mask."""
+    if isinstance(vertices, Tensor) and vertices.dtype == torch.bool:
+        if vertices.shape == (edges.size,):
+            return vertices.to(edges.src.device)
+    elif len(listed := vertex_list(name, vertices, edges.size)) == 1:
+        return listed[0]
+    raise ValueError(f"{name} must be one vertex, or a boolean mask of shape ({edges.size},)")
+
+
+def _masks(name: str, vertices: Indices, edges: Edges) -> Tensor:
+    """Vertices of shape ``(...)`` as masks of shape ``(..., size)``; masks as they are."""
+    vertices = torch.as_tensor(vertices)
+    if vertices.dtype == torch.bool:
+        if vertices.shape[-1:] != (edges.size,):
+            raise ValueError(f"{name} must be vertices, or boolean masks of shape (..., {edges.size})")
+        return vertices.to(edges.src.device)
+    vertex_list(name, vertices, edges.size)
+    masks = torch.zeros(*vertices.shape, edges.size, dtype=torch.bool, device=edges.src.device)
+    return masks.scatter_(-1, vertices.to(edges.src).unsqueeze(-1), True)

@@ -1,0 +1,92 @@
+"""Classical shortest paths behind the interface of the waves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+from torch import Tensor
+
+from ._arrivals import Seeds, open_edges
+from .graph import Edges
+from .waves import WavePathfinder
+
+
+class ScipyPathfinder(WavePathfinder):
+    """Dijkstra's algorithm from scipy in place of every wave. It works on the CPU, wherever the graph is.
+
+    Example:
+        >>> from hebbgraph import GraphMemory
+        >>> graph = GraphMemory(3)
+        >>> _ = graph.link([0, 1], [1, 2])
+        >>> ScipyPathfinder()(graph, 0, 2)
+        tensor([0, 1, 2])
+    """
+
+    def _cheapest(self, edges: Edges, start: Seeds, goal: Seeds) -> list[int] | None:
+        return _path(_matrix(edges), start, goal)
+
+    def _arrivals(self, edges: Edges, start: Seeds, goal: Seeds | None) -> Tensor:
+        return torch.from_numpy(_search(_matrix(edges), start)[0]).to(edges.cost)
+
+    def _spread(self, edges: Edges, start: Seeds, hops: int) -> Tensor:
+        src, dst, cost = _columns(edges)
+        times = np.full(edges.size, math.inf)
+        times[_listed(start)] = 0
+        for _ in range(hops):  # Bellman and Ford, since Dijkstra's search cannot limit the hops
+            np.minimum.at(times, dst, times[src] + cost)
+        return torch.from_numpy(times).to(edges.cost)
+
+    def _steps(
+        self, edges: Edges, start: Seeds, goal: Seeds, generator: torch.Generator | None
+    ) -> Iterator[int]:
+        if generator is not None:
+            raise ValueError("generator is for WavePathfinder; scipy cannot break ties at random")
+        return iter(self._cheapest(edges, start, goal) or ())
+
+    def _hops(self, edges: Edges, starts: Tensor) -> Tensor:
+        matrix = _matrix(edges)
+        return torch.from_numpy(np.stack([_search(matrix, start)[0] for start in starts.cpu()])).to(
+            edges.cost
+        )
+
+    def _batch(self, edges: Edges, starts: Tensor, goals: Tensor) -> list[list[int] | None]:
+        matrix = _matrix(edges)
+        return [_path(matrix, start, goal) for start, goal in zip(starts.cpu(), goals.cpu(), strict=True)]
+
+
+def _columns(edges: Edges) -> list[np.ndarray]:
+    src, dst, cost, _ = open_edges(edges)
+    return [column.detach().cpu().numpy() for column in (src.int(), dst.int(), cost.double())]
+
+
+def _matrix(edges: Edges) -> csr_array:
+    """Built from row pointers, because from coordinates scipy would add up parallel edges."""
+    src, dst, cost = _columns(edges)
+    order = src.argsort(kind="stable")
+    rows = np.searchsorted(src[order], np.arange(edges.size + 1)).astype(np.int32)
+    return csr_array((cost[order], dst[order], rows), shape=(edges.size, edges.size))
+
+
+def _listed(seeds: Seeds) -> list[int]:
+    return [seeds] if isinstance(seeds, int) else seeds.nonzero().view(-1).tolist()
+
+
+def _search(matrix: csr_array, start: Seeds) -> tuple[np.ndarray, np.ndarray]:
+    if not (sources := _listed(start)):
+        return np.full(matrix.shape[0], math.inf), np.full(matrix.shape[0], -1)
+    return dijkstra(matrix, indices=sources, min_only=True, return_predecessors=True)[:2]
+
+
+def _path(matrix: csr_array, start: Seeds, goal: Seeds) -> list[int] | None:
+    times, parents = _search(matrix, start)
+    path = [min(_listed(goal), key=times.__getitem__, default=-1)]
+    if path[0] < 0 or times[path[0]] == math.inf:
+        return None
+    while parents[path[-1]] >= 0:
+        path.append(int(parents[path[-1]]))
+    return path[::-1]
