@@ -37,6 +37,20 @@ class MountainCar(gym.Env):
         """The position and the velocity."""
         return self.state.copy()
 
+    @property
+    def fingerprint(self) -> str:
+        """What tells this world from every other."""
+        return f"mountaincar-{self.level}"
+
+    def get_state(self) -> dict[str, Any]:
+        """All that the next steps depend on, as JSON can hold it."""
+        return {"state": self.state.tolist(), "random": self.np_random.bit_generator.state}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Undo every step since :meth:`get_state`."""
+        self.state = np.array(state["state"], np.float32)
+        self.np_random.bit_generator.state = state["random"]
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         super().reset(seed=seed)
         self.state = np.array([self.np_random.uniform(-0.6, -0.4), 0], np.float32)

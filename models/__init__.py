@@ -1,9 +1,10 @@
 """The ARMS policy, its config and its controllers."""
 
-from .agent import ARMS, Plan
+from .agent import ARMS
 from .config import ARMSConfig
 from .controllers import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, ProportionalController
 from .pid import PIDController
+from .plans import Plan
 from .trip import Status
 
 __all__ = [

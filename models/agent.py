@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -21,11 +20,15 @@ from .arms import Loop
 from .body import STEPS_PER_UNIT, Body, Calibration, rest_action
 from .config import ARMSConfig
 from .controllers import ARRIVED, MOVING, Controller, Outcome, Transition
+from .drift import DriftSearch
 from .epistemic import EpistemicSearch
 from .frontier import FrontierSearch
 from .parts import find_device, make_controller
+from .plans import Plan, make_plan
 from .priors import Prior, Reachable
+from .rewards import RouteRewards, VertexRewards
 from .routing import CostRouting
+from .search import Search
 from .segraph import Segraph
 from .spaces import Percept, Spaces, StateFunction, as_tensor
 from .threshold import ThresholdRouting
@@ -33,13 +36,7 @@ from .trip import Move, Purpose, Status, Trip
 
 DECISIONS = 24  # pieces of planning in one call, after which the agent waits for a step
 MOVE_LIMIT = 200  # steps, after which a move fails whatever its controller says
-
-
-class Plan(NamedTuple):
-    """A route as the agent would begin it."""
-
-    waypoints: Tensor  # (n, dim), from the start to the goal
-    reliability: float  # the estimated chance that no edge on it fails
+_NO_HOOKS = Controller()
 
 
 @dataclass
@@ -80,12 +77,19 @@ class ARMS(nn.Module):
         self.controller = make_controller(controller, spaces, self.seed)
         self._state_function, self._life, self._trial = state, _Life(), Trip(learning=False)
         self._rngs = {True: Random(self.seed), False: Random(self.seed)}
-        routing = (CostRouting if config.routing == "cost" else ThresholdRouting)(self.segraph, self.planner)
-        search = FrontierSearch if config.search == "frontier" else EpistemicSearch
-        self._search = search(routing, config, Prior(config.prior, self.segraph, reachable), self._rngs[True])
+        rule = CostRouting if config.routing == "cost" else ThresholdRouting
+        self._routing = rule(self.segraph, self.planner)
+        self._prior = Prior(config.prior, self.segraph, reachable)
+        self._choose_rules(FrontierSearch if config.search == "frontier" else EpistemicSearch)
         self._loop: Loop | None = None
         self._pending: tuple[Percept, Tensor] | None = None  # the step that awaits its observe
         self._steered: Move | None = None  # the move that the controller was last told to begin
+        self.notes: dict[str, Any] = {}
+        """Anything that JSON can hold. It is saved with the agent, but is not in the ``state_dict``."""
+
+    def _choose_rules(self, search: type[Search]) -> None:
+        self._search = search(self._routing, self.config, self._prior, self._rngs[True])
+        self._rewards = (RouteRewards if self.config.rewards == "routes" else VertexRewards)(self._search)
 
     @classmethod
     def for_env(
@@ -128,6 +132,12 @@ class ARMS(nn.Module):
         return Status.CALIBRATING if self._loop is None else self._trip.status
 
     @property
+    def _hooks(self) -> Controller:
+        """The controller, or if it has only the three required methods, one whose hooks do nothing."""
+        controller = self._modules["controller"]
+        return controller if isinstance(controller, Controller) else _NO_HOOKS
+
+    @property
     def _trip(self) -> Trip:
         return self._life.trip if self.training else self._trial
 
@@ -139,9 +149,8 @@ class ARMS(nn.Module):
         else:
             self._trial = Trip(learning=False)
             self._rngs[False].seed(self.seed)
-        self._search.routing.reset(self._trip)
-        if isinstance(self.controller, Controller):
-            self.controller.reset()
+        self._routing.reset(self._trip)
+        self._hooks.reset()
 
     def forward(self, observation: Any, goal: Any = None) -> Tensor:
         """The next action. With no ``goal``, nor one in a goal dict, the agent follows its own aims."""
@@ -156,8 +165,10 @@ class ARMS(nn.Module):
             action = self._bounded(
                 probe(self.spaces, self._rngs[True]) if probe else rest_action(self.spaces)
             )
+        elif self.training and not self._hooks.ready:
+            action = self._bounded(self._ask_controller(percept))
         else:
-            body = self._life.body
+            body, self._search.reach = self._life.body, self._hooks.reach
             self._set_goal(self._trip, goal and body.to_frame(goal))
             self._advance(self._loop, body, percept.state, body.to_frame(state))
             action = self._bounded(self._ask_controller(percept))
@@ -176,16 +187,51 @@ class ARMS(nn.Module):
             (before, action), self._pending = self._pending, None
             self._life.steps = self._search.now = self._life.steps + 1
             step = Transition(*before[:2], action, *percept[:2], bool(terminated or truncated))
-            if isinstance(self.controller, Controller) and self.controller.learn(step):
+            if self._hooks.learn(step):
                 self._search.doubt()
             if self._loop is None and step.last:
                 self._life.calibration.record(percept.state.tolist())
+            if reward or terminated:
+                self._credit(percept.state, float(reward), terminated)
         if terminated or truncated:
             self.reset()
 
+    def plan(self, start: Any, goal: Any) -> Plan | None:
+        """The waypoints from one state to another and their reliability, or None if it knows no route."""
+        start, goal = self.spaces.point("start", start).tolist(), self.spaces.point("goal", goal).tolist()
+        return None if self._life.body is None else make_plan(self._routing, self._life.body, start, goal)
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]:
+        """The frozen agent's action, as Stable-Baselines3 asks for it: for one observation or a batch of one.
+
+        The agent remembers its own trip, so ``state`` is only handed back, and ``episode_start``
+        begins a new one. A frozen agent never explores, whatever ``deterministic`` says.
+        """
+        observation, batched = self.spaces.unbatch(observation)
+        training = self.training
+        try:
+            self.eval()
+            if episode_start is not None and np.any(episode_start):
+                self.reset()
+            action = self(observation).cpu().numpy()
+        finally:
+            self.train(training)
+        return action[None] if batched else action, state
+
+    def _credit(self, state: Tensor, reward: float, terminated: bool) -> None:
+        trip, body = self._life.trip, self._life.body
+        if self._loop is None or body is None or trip.move is None or trip.goal is not None:
+            return
+        self._rewards.state.seen |= reward != 0
+        trip.move.reward += reward
+        if terminated:
+            self._loop.terminated(trip, trip.move, body.to_frame(state.tolist()), reward, self._rngs[True])
+
     def _calibrate(self, state: Point) -> None:
         life, step = self._life, self.config.step
-        if step is not None and not getattr(self.controller, "needs_body", False):
+        if step is not None and not self._hooks.needs_body:
             life.body = Body(state, [STEPS_PER_UNIT * step] * len(state))
         else:
             life.calibration.record(state)
@@ -198,14 +244,14 @@ class ARMS(nn.Module):
         """Hand the measured body to the parts that work in its frame."""
         body = self.segraph.body = self._life.body
         self._loop = None
-        if body is not None:
-            precision = None
-            if isinstance(self.controller, Controller):
-                self.controller.tune(self.spaces, body)
-                precision = self.controller.precision
-            self._loop = Loop(
-                self.config, self._search, body, precision / body.unit if precision else body.precision
-            )
+        if body is None:
+            return
+        search = DriftSearch if body.drifts else FrontierSearch
+        if self.config.search == "frontier" and not isinstance(self._search, search):
+            self._choose_rules(search)
+        self._hooks.tune(self.spaces, body)
+        precision = self._hooks.precision / body.unit if self._hooks.precision else body.precision
+        self._loop = Loop(self._search, self._rewards, body, precision)
 
     def _set_goal(self, trip: Trip, goal: Point | None) -> None:
         """A new goal ends the aim in hand, but a move along an edge is seen through."""
@@ -244,7 +290,7 @@ class ARMS(nn.Module):
 
     def _begin(self, move: Move, body: Body, state: Tensor) -> None:
         """Our own controllers keep a move for each mode; anyone else's is told again after a switch."""
-        if not move.trail or (move is not self._steered and not isinstance(self.controller, Controller)):
+        if not move.trail or (move is not self._steered and self._hooks is _NO_HOOKS):
             target = torch.tensor(body.to_world(move.target), dtype=torch.float64).to(state.device)
             self.controller.begin(state, target, move.tolerance * body.unit)
         self._steered = move
@@ -264,19 +310,22 @@ class ARMS(nn.Module):
         tensor = torch.tensor(clipped, dtype=getattr(torch, spaces.action_dtype))
         return (tensor if len(spaces.action_shape) == 1 else tensor.view(spaces.action_shape)).to(self.device)
 
+    def _rules(self) -> dict[str, Any]:
+        return {"search": self._search, "routing": self._routing, "rewards": self._rewards}
+
     def get_extra_state(self) -> Tensor:
-        rules = {"search": self._search.state, "routing": self._search.routing.state}
+        rules = {name: rule.state for name, rule in self._rules().items()}
         return pack({"life": self._life, "rng": self._rngs[True].getstate()[1], **rules})
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = unpack(state)
         self._life, self._trial = rebuild(_Life, saved["life"]), Trip(learning=False)
         self._rngs[True].setstate((Random.VERSION, tuple(saved["rng"]), None))
-        for name, rule in (("search", self._search), ("routing", self._search.routing)):
+        self._embody()
+        for name, rule in self._rules().items():
             if rule.state is not None:
                 rule.state = rebuild(type(rule.state), saved[name])
         self._search.now, self._pending = self._life.steps, None
-        self._embody()
 
     def save(self, path: str | Path) -> None:
         """Write the whole agent to one safetensors file."""

@@ -6,8 +6,11 @@ import math
 
 import torch
 
+from hebbgraph import WavePathfinder
+
 from ._vectors import Point, dot, minus, unit
 from .segraph import Segraph
+from .trip import Trip
 
 
 def anchors(segraph: Segraph, point: Point, blocked: list[int]) -> list[int]:
@@ -42,3 +45,16 @@ def anchors(segraph: Segraph, point: Point, blocked: list[int]) -> list[int]:
         bearing = unit(minus(segraph.centre(vertex), point))
         scores[vertex] += 0.15 * distance + 0.5 * sum(max(0.0, 0.3 + dot(bearing, other)) for other in walled)
     return sorted(scores, key=scores.__getitem__)
+
+
+def best_anchor(segraph: Segraph, planner: WavePathfinder, trip: Trip, start: int, goal: Point) -> int | None:
+    """The vertex from which to approach a goal: the likeliest of those that trusted edges lead to.
+
+    With none of those, a learning agent should explore, and a frozen one try its doubtful edges.
+    """
+    ranked = anchors(segraph, goal, trip.bad_anchors)
+    if not ranked:
+        return None
+    costs = planner.arrivals(segraph.edges(), start, ranked[0])[ranked].tolist()
+    joined = (vertex for vertex, cost in zip(ranked, costs, strict=True) if cost < math.inf)
+    return next(joined, None if trip.learning else ranked[0])

@@ -7,32 +7,34 @@ from random import Random
 
 from hebbgraph.fields import RIM
 
-from ._vectors import Point, along, random_direction
-from .anchors import anchors
+from ._vectors import Point, along, minus, random_direction
+from .anchors import anchors, best_anchor
 from .body import Body
-from .config import ARMSConfig
+from .rewards import Rewards
 from .search import Search
 from .trip import Aim, Move, Purpose, Status, Trip
 
 PASSING = 0.35  # how near to a field's centre, in radii, a route must pass
+HOMES = 3  # the vertices that a lost agent tries to reach before it makes a new one
 
 
 class Loop:
     """Turns the outcome of one move into the next. In eval mode it writes only to the trip."""
 
-    def __init__(self, config: ARMSConfig, search: Search, body: Body, precision: float) -> None:
+    def __init__(self, search: Search, rewards: Rewards, body: Body, precision: float) -> None:
         self.search, self.routing, self.segraph = search, search.routing, search.segraph
-        self.precision = precision
-        self.homing = config.waypoints == "centre"
+        self.rewards, self.precision = rewards, precision
+        self.centres = search.config.waypoints == "centre"
+        self.homing = self.centres and not body.drifts  # whether moves begin at a centre
 
     def next_move(self, trip: Trip, here: Point, rng: Random) -> Move | None:
         """One bounded piece of planning. None asks to be called again."""
         if trip.vertex is None:
             return self._localise(trip, here, rng)
         if trip.aim is None:
-            trip.aim, trip.route, trip.desperate = self._choose_goal(trip, here), None, False  # (a)
+            trip.aim, trip.route, trip.desperate = self._choose_goal(trip, here, rng), None, False  # (a)
             if trip.aim is None:
-                return None if trip.learning else self._wait(trip, here)
+                return None if trip.learning else self._wait(trip, here, rng)
         if trip.route is None:
             trip.route = self.routing.find(trip, trip.vertex, trip.aim.vertex)  # (b)
             if trip.route is None:  # (c)
@@ -45,74 +47,92 @@ class Loop:
 
     def conclude(self, trip: Trip, move: Move, here: Point, arrived: bool, rng: Random) -> Move | None:
         """(h): learn from a move that has ended. Some outcomes dictate the next move."""
+        if move.trail:
+            trip.velocity = minus(here, move.trail[-1])
         if move.purpose is Purpose.WAIT:
+            self._earn(trip, move, trip.vertex, None)
+            trip.vertex = trip.vertex if self.homing else None
             return None
-        return self._succeeded(trip, move, here, rng) if arrived else self._failed(trip, move, here, rng)
+        if arrived and not self._is_prize(move.head):  # reaching a prize ends the episode
+            return self._succeeded(trip, move, here, rng)
+        return self._failed(trip, move, here, rng)
+
+    def terminated(self, trip: Trip, move: Move, here: Point, reward: float, rng: Random) -> None:
+        """A training episode ended during a move: credit the place where it did."""
+        if trip.goal is not None:
+            return
+        vertex, slot = self.rewards.terminated(trip, move, here, reward), None
+        if self._is_prize(vertex) and self._is_prize(move.head):
+            vertex = move.head
+        elif move.purpose in (Purpose.EDGE, Purpose.PROBE):
+            self._failed(trip, move, here, rng)
+        if vertex is not None and self._is_prize(vertex) and move.tail is not None:
+            slot = self._record(trip, move, move.tail, vertex, True, rng)
+        self._earn(trip, move, vertex, slot)
+
+    # Deciding
 
     def _localise(self, trip: Trip, here: Point, rng: Random) -> Move | None:
         """Find the vertex that the agent is at, or make one."""
         trip.route = None
-        if self.homing:
-            nearby = (
-                []
-                if trip.learning and len(trip.bad_homes) > 2
-                else anchors(self.segraph, here, trip.bad_homes)
-            )
-            if nearby:
-                return self._home(nearby[0])
-        elif holding := self.segraph.active(here, RIM):
-            visited = {
-                vertex: a for vertex, a in holding.items() if trip.learning or self.segraph.visits[vertex]
-            }
-            if visited:
-                self._enter(trip, max(visited, key=visited.__getitem__), centred=True)
-                return None
-        if trip.learning:
-            self._enter(trip, self.search.settle(trip, here), centred=True)
-            return None
-        trip.bad_homes.clear()
-        if trip.goal is None:
-            return self._wait(trip, here)
-        trip.status = Status.NO_ROUTE
-        return Move(Purpose.WAIT, along(here, random_direction(len(here), rng), 1.0), PASSING)
+        if not self.homing:
+            vertex = self._holder(trip, here)
+        elif (trip.learning and len(trip.bad_homes) >= HOMES) or not (
+            nearby := anchors(self.segraph, here, trip.bad_homes)
+        ):
+            vertex = None
+        else:
+            return self._home(nearby[0])
+        if vertex is None and not trip.learning:
+            trip.bad_homes.clear()
+            trip.status = Status.NO_ROUTE if trip.status is Status.EN_ROUTE else trip.status
+            return self._wait(trip, here, rng)
+        vertex = self.search.settle(trip, here) if vertex is None else vertex
+        strayed, trip.strayed = trip.strayed, None
+        if strayed is not None and strayed.tail not in (None, vertex) and strayed.tail is not None:
+            self._earn(trip, strayed, vertex, self._record(trip, strayed, strayed.tail, vertex, True, rng))
+        self._enter(trip, vertex, centred=True)
+        return None
 
-    def _choose_goal(self, trip: Trip, here: Point) -> Aim | None:
-        """The caller's goal comes first, then the search's own."""
-        trip.inhibited.clear()
-        if trip.goal is not None and trip.status is not Status.ARRIVED:
-            if (vertex := self._anchor(trip, trip.goal)) is not None:
-                trip.status = Status.EN_ROUTE
-                return Aim(Purpose.APPROACH, vertex, point=trip.goal)
-            trip.status = Status.NO_ROUTE
-        return self.search.choose(trip, here) if trip.learning else None
+    def _holder(self, trip: Trip, here: Point) -> int | None:
+        """The most active of the fields that hold the agent. A frozen agent makes do with a fringe."""
+        active = self.segraph.active(here, RIM) if trip.learning else self.segraph.active(here)
+        for vertex in sorted(active, key=active.__getitem__, reverse=True):
+            if not self._is_prize(vertex) and (trip.learning or self.segraph.visits[vertex].item()):
+                return vertex
+        return None
 
-    def _anchor(self, trip: Trip, goal: Point) -> int | None:
-        """The vertex from which to approach a goal: the likeliest of those that trusted edges lead to."""
+    def _choose_goal(self, trip: Trip, here: Point, rng: Random) -> Aim | None:
+        """The caller's goal comes first, then reward, then the search's own."""
         assert trip.vertex is not None
-        ranked = anchors(self.segraph, goal, trip.bad_anchors)
-        if not ranked:
-            return None
-        costs = self.search.planner.arrivals(self.segraph.edges(), trip.vertex, ranked[0])[ranked].tolist()
-        joined = [vertex for vertex, cost in zip(ranked, costs, strict=True) if cost < math.inf]
-        return joined[0] if joined else None if trip.learning else ranked[0]
+        trip.inhibited.clear()
+        if trip.goal is None:
+            if self.rewards.state.seen and (aim := self.rewards.choose(trip, rng)):
+                return aim
+        elif trip.status is not Status.ARRIVED:
+            vertex = best_anchor(self.segraph, self.search.planner, trip, trip.vertex, trip.goal)
+            trip.status = Status.NO_ROUTE if vertex is None else Status.EN_ROUTE
+            if vertex is not None:
+                return Aim(Purpose.APPROACH, vertex, point=trip.goal)
+        return self.search.choose(trip, here) if trip.learning else None
 
     def _pathing_failed(self, trip: Trip, aim: Aim, rng: Random) -> None:
         """(r): clear manual inhibition and lower the threshold. The search then picks a new goal."""
         opened = self.routing.give_way(trip, rng)
-        if aim.purpose is not Purpose.APPROACH:
-            if trip.learning:
-                self.search.no_path(aim)
-            trip.aim = None
-        elif not opened:
+        if aim.purpose is Purpose.APPROACH:
+            if opened:
+                return
             trip.bad_anchors.append(aim.vertex)
-            trip.aim = None
+        elif trip.learning:
+            self.search.no_path(aim)
+        trip.aim = None
 
     def _traverse(self, trip: Trip, tail: int, route: list[int], rng: Random) -> Move:
         """Cross the route's next edge, stopping exactly only where the move after it needs that."""
         segraph, head = self.segraph, route[0]
-        tolerance = self.precision
+        tolerance = 0.0 if self._is_prize(head) else self.precision
         if self.homing and len(route) > 1 and not segraph.delicate[segraph.slot(head, route[1])].item():
-            tolerance = max(tolerance, PASSING * min(segraph.radius(head), 1.0))
+            tolerance = max(tolerance, PASSING + self.precision / 2)
         return Move(Purpose.EDGE, self._waypoint(head, rng), tolerance, tail, head)
 
     def _finish(self, trip: Trip, vertex: int, aim: Aim, rng: Random) -> Move | None:
@@ -122,11 +142,13 @@ class Loop:
         trip.aim = None
         if aim.head is not None:
             return Move(aim.purpose, self._waypoint(aim.head, rng), self.precision, vertex, aim.head)
+        if aim.purpose is Purpose.WAIT:
+            return Move(Purpose.WAIT, self.segraph.centre(vertex), 0.0)
         return None if aim.point is None else Move(aim.purpose, aim.point, self.precision, vertex)
 
     def _waypoint(self, vertex: int, rng: Random) -> Point:
         centre = self.segraph.centre(vertex)
-        if self.homing:
+        if self.centres:
             return centre
         distance = self.segraph.radius(vertex) * rng.random() ** (1 / len(centre))
         return along(centre, random_direction(len(centre), rng), distance)
@@ -134,36 +156,32 @@ class Loop:
     def _home(self, vertex: int) -> Move:
         return Move(Purpose.HOME, self.segraph.centre(vertex), self.precision, head=vertex)
 
-    def _wait(self, trip: Trip, here: Point) -> Move:
-        return Move(Purpose.WAIT, trip.goal if trip.goal and trip.status is Status.ARRIVED else here, 0.0)
+    def _wait(self, trip: Trip, here: Point, rng: Random) -> Move:
+        """What a frozen agent does with no route: stay, unless it has somewhere to be and is off the map."""
+        if trip.goal is not None and trip.status is Status.ARRIVED:
+            return Move(Purpose.WAIT, trip.goal, 0.0)
+        if (trip.vertex is None or not self.homing) and (trip.goal is not None or self.rewards.state.seen):
+            return Move(Purpose.WAIT, along(here, random_direction(len(here), rng), 1.0), PASSING)
+        return Move(Purpose.WAIT, here, math.inf)
 
-    def _enter(self, trip: Trip, vertex: int, centred: bool) -> None:
-        trip.vertex, trip.centred = vertex, centred
-        trip.bad_homes.clear()
-        if trip.learning and self.segraph.visit(vertex, self.search.now):
-            self.search.extend(trip, vertex)  # (j)
-
-    def _record(self, trip: Trip, move: Move, tail: int, head: int, success: bool, rng: Random) -> int:
-        if not trip.learning:
-            slot = self.segraph.slot(tail, head)
-        else:
-            slot = self.segraph.record(tail, head, success)
-        self.routing.crossed(trip, slot, success, rng)  # (p), (q)
-        if trip.learning:
-            self.search.crossed(trip, move, slot, success)
-        return slot
+    # Learning
 
     def _succeeded(self, trip: Trip, move: Move, here: Point, rng: Random) -> Move | None:
         if move.purpose is Purpose.APPROACH:
             trip.status = Status.ARRIVED
-            return self._recover(trip, move) if trip.learning else None
+            if not trip.learning:
+                trip.vertex = None
+                return Move(Purpose.WAIT, move.target, 0.0)
+            return self._recover(trip, move)
         head = move.head if move.head is not None else self.search.discover(trip, move, here)
         if head is None:
             return self._recover(trip, move)
         if move.purpose is Purpose.EDGE and trip.route:
             trip.route.pop(0)  # (k)
+        slot = None
         if move.tail is not None and trip.vertex is not None:
-            self._record(trip, move, move.tail, head, True, rng)  # (i)
+            slot = self._record(trip, move, move.tail, head, True, rng)  # (i)
+        self._earn(trip, move, head, slot)
         self._enter(trip, head, centred=move.tolerance <= self.precision)
         return None
 
@@ -188,5 +206,26 @@ class Loop:
         """Get back on the segraph from wherever a move has ended."""
         if self.homing and move.tail is not None and trip.vertex is not None:
             return self._home(move.tail)
+        trip.strayed = move if self.search.hindsight and trip.learning and trip.vertex is not None else None
         trip.vertex = None
         return None
+
+    def _enter(self, trip: Trip, vertex: int, centred: bool) -> None:
+        trip.vertex, trip.centred = vertex, centred
+        trip.bad_homes.clear()
+        if trip.learning and self.segraph.visit(vertex, self.search.now):
+            self.search.extend(trip, vertex)  # (j)
+
+    def _record(self, trip: Trip, move: Move, tail: int, head: int, success: bool, rng: Random) -> int:
+        slot = self.segraph.record(tail, head, success) if trip.learning else self.segraph.slot(tail, head)
+        self.routing.crossed(trip, slot, success, rng)  # (p), (q)
+        if trip.learning:
+            self.search.crossed(trip, move, slot, success)
+        return slot
+
+    def _earn(self, trip: Trip, move: Move, vertex: int | None, slot: int | None) -> None:
+        if self.rewards.state.seen and trip.learning and trip.goal is None and vertex is not None:
+            self.rewards.earned(trip, move, vertex, slot)
+
+    def _is_prize(self, vertex: int | None) -> bool:
+        return self.rewards.state.seen and vertex is not None and self.segraph.prize[vertex].item() > 0

@@ -44,7 +44,7 @@ class Body:
     @property
     def precision(self) -> float:
         """How close to a target the agent can expect to come, in units."""
-        return 0.04 + min(1.3 * self.noise, 0.12) + 0.15 * self.inertia
+        return 0.5 if self.drifts else 0.04 + min(1.3 * self.noise, 0.12) + 0.15 * self.inertia
 
     def to_frame(self, state: Point) -> Point:
         return [(x - o) / s for x, o, s in zip(state, self.origin, self.scale, strict=True)]
@@ -183,10 +183,11 @@ def _steps_per_unit(inertia: float) -> float:
     return sum((steps - lag) * inertia**lag for lag in range(steps))
 
 
-def _drift_scale(push: Tensor, carry: Tensor, echo: Tensor, steps: int = 8) -> Tensor:
-    """How far along each axis a sustained action moves a drifting body."""
-    delta, total = push, push
-    for _ in range(steps - 1):
-        delta = carry @ delta + push + echo
+def _drift_scale(push: Tensor, carry: Tensor, echo: Tensor) -> Tensor:
+    """The furthest that a six-step push moves a drifting body along each axis, within twenty steps."""
+    delta = total = furthest = torch.zeros_like(push)
+    for step in range(20):
+        delta = carry @ delta + push * (step < 6) + echo * (0 < step <= 6)
         total = total + delta
-    return total.norm(dim=1)
+        furthest = torch.maximum(furthest, total.abs())
+    return furthest.norm(dim=1)

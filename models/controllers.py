@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ._memo import pack, rebuild, unpack
-from ._vectors import Point, minus
+from ._vectors import Matrix, Point, minus
 from .body import Body
 from .spaces import Spaces
 
@@ -48,6 +48,19 @@ class Controller(nn.Module):
     precision: float | None = None
     """The least tolerance to be asked of it. By default the agent goes by the noise it measured."""
 
+    needs_body = False
+    """Whether the agent must probe its body even when the config gives it a step."""
+
+    @property
+    def ready(self) -> bool:
+        """While False in training, it has the body to itself: ``forward`` comes with no ``begin``."""
+        return True
+
+    @property
+    def reach(self) -> float:
+        """The share of a probe's full length that it can be trusted with just now."""
+        return 1.0
+
     def begin(self, state: Tensor, target: Tensor, tolerance: float) -> None:
         """Start a move. Where axes differ in scale, the tolerance is that along the longest."""
         raise NotImplementedError
@@ -81,8 +94,12 @@ class Effort:
     stalls: int = 0
     state: Point | None = None
     velocity: Point | None = None
-    action: Point | None = None
+    age: int = 0  # steps taken
+    push: Point | None = None  # the last action, measured from rest
     integral: Point | None = None
+    to_go: int = 0  # the steps that a drifting body expects to need
+    carry: Matrix | None = None  # its present estimate of how velocity carries over
+    forecast: Matrix | None = None  # its last velocity, and the next one that it expects
 
 
 class Steering(Controller):
@@ -113,7 +130,7 @@ class Steering(Controller):
     def begin(self, state: Tensor, target: Tensor, tolerance: float) -> None:
         effort = self.effort
         effort.target, effort.tolerance = self._local(target), tolerance / self._unit()
-        effort.best, effort.stalls, effort.integral = math.inf, 0, None
+        effort.best, effort.stalls, effort.age, effort.integral = math.inf, 0, 0, None
 
     def outcome(self, state: Tensor) -> Outcome:
         here, effort = self._local(state), self.effort
@@ -125,9 +142,9 @@ class Steering(Controller):
         here, effort = self._local(state), self.effort
         effort.stalls = 0 if self._progressed(here) else effort.stalls + 1
         effort.best = min(effort.best, math.dist(here, effort.target))
-        effort.state, effort.velocity = here, minus(here, effort.state or here)
-        effort.action = self._act(minus(effort.target, here), effort.velocity)
-        return torch.tensor(effort.action, dtype=torch.float64).to(state.device)
+        effort.state, effort.velocity, effort.age = here, minus(here, effort.state or here), effort.age + 1
+        action = self._act(minus(effort.target, here), effort.velocity)
+        return torch.tensor(action, dtype=torch.float64).to(state.device)
 
     def _local(self, state: Tensor) -> Point:
         return state.tolist()

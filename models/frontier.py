@@ -21,7 +21,7 @@ from .config import ARMSConfig
 from .priors import Prior
 from .routing import TRUSTED, Routing
 from .search import Search
-from .segraph import FRINGE, SMALLEST
+from .segraph import SMALLEST
 from .trip import Aim, Move, Purpose, Trip
 
 
@@ -118,7 +118,7 @@ class FrontierSearch(Search):
         dim, generator = self.segraph.dim, self._generator.manual_seed(self.rng.getrandbits(63))
         directions = torch.randn(24 * dim, dim, generator=generator)
         lengths = (0.3 + 1.4 * torch.rand(24 * dim, 1, generator=generator)).clamp_(max=1)
-        reach = self.tuning.reach * max(1.0, self.segraph.radius(vertex))
+        reach = self.reach * self.tuning.reach * max(1.0, self.segraph.radius(vertex))
         return (directions * (lengths * reach / directions.norm(dim=1, keepdim=True))).to(
             self.segraph.fields.centres
         )

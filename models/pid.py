@@ -9,30 +9,24 @@ from torch import Tensor
 
 from ._vectors import Point, along, dot, minus, times, unit
 from .body import Body, action_reach, rest_action
-from .controllers import Steering
+from .controllers import Effort, Steering
 from .spaces import Spaces
+
+HORIZON = 20  # the longest time to go, in steps, for which a drifting body has gains
+THRIFT = 0.01  # the squared miss, in units, that is worth one step of full effort
 
 
 class PIDController(Steering):
-    """Ask for the velocity from which the body can just stop at the target, and push to get it.
-
-    Without momentum that is a proportional controller which lands on the target.
-    """
+    """A PID that tunes itself, with one law for a body that can stop and one for a body that drifts."""
 
     needs_body = True
 
     def tune(self, spaces: Spaces, body: Body) -> None:
-        self.body, self._rest = body, rest_action(spaces)
-        self._room = [
-            (rest - low, high - rest) if high - low < math.inf else (reach, reach)
-            for rest, reach, low, high in zip(
-                self._rest, action_reach(spaces), spaces.action_low, spaces.action_high, strict=True
-            )
-        ]
-        push = torch.tensor(body.push, dtype=torch.float64)
-        self._inverse = torch.linalg.pinv(push).tolist()
-        self._thrust = float((push * torch.tensor(action_reach(spaces))).norm(dim=1).mean())
-        self.patience = 1 + 2 * (body.noise > 0.05 * self._thrust) + 2 * (body.inertia > 0)
+        self.body, self._rest, reach = body, rest_action(spaces), action_reach(spaces)
+        bounds = zip(self._rest, reach, spaces.action_low, spaces.action_high, strict=True)
+        self._room = [(r - low, high - r) if high - low < math.inf else (x, x) for r, x, low, high in bounds]
+        self._law = (_Scheduled if body.drifts else _Braking)(body, reach)
+        self.patience = self._law.patience
 
     def _local(self, state: Tensor) -> Point:
         return self.body.to_frame(state.tolist())
@@ -41,28 +35,103 @@ class PIDController(Steering):
         return self.body.unit
 
     def _progressed(self, here: Point) -> bool:
+        return self._law.progressed(self.effort, here)
+
+    def _act(self, error: Point, velocity: Point) -> Point:
+        """The law's push, shortened until it fits the action space."""
         effort = self.effort
+        push = self._law.push(effort, error, velocity)
+        excess = max(abs(x) / (room[x > 0] or math.inf) for x, room in zip(push, self._room, strict=True))
+        effort.push = [x / max(1.0, excess) for x in push]
+        return along(self._rest, effort.push, 1.0)
+
+
+class _Braking:
+    """Ask for the velocity from which the body can just stop at the target, and push to get it.
+
+    Without momentum that is a proportional controller which lands on the target.
+    """
+
+    def __init__(self, body: Body, reach: Point) -> None:
+        push = torch.tensor(body.push, dtype=torch.float64)
+        self.body, self.inverse = body, torch.linalg.pinv(push).tolist()
+        self.thrust = float((push * torch.tensor(reach)).norm(dim=1).mean())
+        self.patience = 1 + 2 * (body.noise > 0.05 * self.thrust) + 2 * (body.inertia > 0)
+
+    def progressed(self, effort: Effort, here: Point) -> bool:
         distance = math.dist(here, effort.target)
-        if distance < effort.best - 0.15 * min(self._thrust, distance):
+        if distance < effort.best - 0.15 * min(self.thrust, distance):
             return True
         if not self.body.inertia or effort.state is None or effort.velocity is None:
             return False
-        closing = unit(minus(effort.target, here))  # braking or turning toward the target also counts
-        moved = minus(here, effort.state)
-        return dot(closing, moved) < 0 < dot(closing, minus(moved, effort.velocity)) - 0.2 * self._thrust
+        toward, moved = unit(minus(effort.target, here)), minus(here, effort.state)
+        turning = dot(toward, minus(moved, effort.velocity)) > 0.2 * self.thrust
+        return turning or dot(toward, moved) > 2 * self.thrust
 
-    def _act(self, error: Point, velocity: Point) -> Point:
-        inertia, effort = self.body.inertia, self.effort
-        distance = math.hypot(*error)
-        stoppable = (1 - inertia) * distance + math.sqrt(1.4 * self._thrust * inertia * distance)
-        wanted = along([0.0] * len(error), unit(error), min((1 - 0.75 * inertia) * distance, stoppable))
-        if distance < self._thrust and self.patience == 1:  # a steady miss this close is an unmodelled force
-            previous = effort.integral
-            effort.integral = [0.0] * len(error) if previous is None else along(previous, error, 0.5)
-            wanted = along(wanted, effort.integral, 1.0)
-        return self._bounded(times(self._inverse, minus(along(wanted, velocity, -inertia), self.body.bias)))
+    def push(self, effort: Effort, error: Point, velocity: Point) -> Point:
+        inertia, distance = self.body.inertia, math.hypot(*error)
+        if inertia:
+            stoppable = (1 - inertia) * distance + math.sqrt(1.4 * self.thrust * inertia * distance)
+            speed = min((1 - 0.75 * inertia) * distance, stoppable)
+            error = along([speed * x for x in unit(error)], velocity, -inertia)
+        elif distance < self.thrust and self.patience == 1:  # a miss that lasts is an unmodelled force
+            effort.integral = along(effort.integral, error, 0.5) if effort.integral else [0.0] * len(error)
+            error = along(error, effort.integral, 1.0)
+        return times(self.inverse, minus(error, self.body.bias))
 
-    def _bounded(self, push: Point) -> Point:
-        """Shorten a push until it fits the action space, keeping its direction."""
-        excess = max(abs(x) / (room[x > 0] or math.inf) for x, room in zip(push, self._room, strict=True))
-        return along(self._rest, push, 1 / max(1.0, excess))
+
+class _Scheduled:
+    """A PID in velocity form, with gains scheduled on the time to go.
+
+    For each time to go, the error, the velocity and the last push give the steady push that would
+    land nearest the target; the best of those is taken. How velocity carries over varies from
+    place to place (a valley bends a path one way, a hilltop the other), so that part adapts.
+    """
+
+    patience = 1
+
+    def __init__(self, body: Body, reach: Point) -> None:
+        push, carry, echo = (torch.tensor(x, dtype=torch.float64) for x in (body.push, body.carry, body.echo))
+        effort = torch.diag(torch.tensor(reach, dtype=torch.float64).clamp(min=1e-9) ** -2)
+        self.body, self.reach, self.gains = body, reach, []
+        self.thrust = float((push * torch.tensor(reach)).norm())
+        delta = response = push
+        for steps in range(1, HORIZON + 1):
+            gain = torch.linalg.solve(response.T @ response + THRIFT * steps * effort, response.T)
+            self.gains.append((gain.tolist(), response.tolist()))
+            delta = carry @ delta + push + echo
+            response = response + delta
+
+    def progressed(self, effort: Effort, here: Point) -> bool:
+        return effort.best == math.inf or (effort.to_go > 1 and effort.age < 2 * HORIZON)
+
+    def push(self, effort: Effort, error: Point, velocity: Point) -> Point:
+        carry = self._adapt(effort, velocity)
+        coast = times(carry, velocity)
+        delta = along(coast, times(self.body.echo, effort.push or [0.0] * len(self.reach)), 1.0)
+        first, best = delta, (math.inf, 0, [0.0])
+        for steps, (gain, response) in enumerate(self.gains, 1):
+            error = minus(error, delta)
+            push = [max(-r, min(r, x)) for x, r in zip(times(gain, error), self.reach, strict=True)]
+            spent = sum((x / (r or 1.0)) ** 2 for x, r in zip(push, self.reach, strict=True))
+            score = math.dist(error, times(response, push)) ** 2 + THRIFT * steps * (spent + 0.1)
+            best = min(best, (score, steps, push))
+            if score > best[0] + 1:
+                break
+            delta = times(carry, delta)
+        _, effort.to_go, push = best
+        effort.forecast = [velocity, along(first, times(self.body.push, push), 1.0)]
+        return push
+
+    def _adapt(self, effort: Effort, velocity: Point) -> list[Point]:
+        """Correct the carry by the last forecast's miss (Broyden's rule), unless a wall caused it."""
+        carry = effort.carry or self.body.carry
+        if effort.forecast:
+            before, expected = effort.forecast
+            miss = minus(velocity, expected)
+            if math.hypot(*miss) < 0.5 * self.thrust:
+                rate = 0.8 / (dot(before, before) + self.thrust**2)
+                carry = [along(row, before, rate * x) for row, x in zip(carry, miss, strict=True)]
+        rows = zip(carry, self.body.carry, strict=True)
+        effort.carry = [along(row, minus(fitted, row), 0.02) for row, fitted in rows]
+        return effort.carry

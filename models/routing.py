@@ -11,10 +11,12 @@ from hebbgraph import WavePathfinder
 from hebbgraph.graph import Edges
 
 from .segraph import Segraph
-from .trip import Trip
+from .trip import Purpose, Trip
 
 TRUSTED = 0.4  # an edge of less trust is inhibited
 RISK = 0.5  # the detour, in units, that is worth as much as even odds of failing
+TOLL = 6.0  # on the way to a prize, the detour that is worth as much as the average edge's toll
+STAKE = 4.0  # and the further risk there, since making good a failure costs reward too
 
 
 class Routing:
@@ -59,7 +61,6 @@ class Experience:
 
     reversed_well: float = 1.0  # attempts on an edge known only from the other direction
     reversed_badly: float = 0.0
-    toll_rate: float = 0.0  # units of length that one unit of reward is worth; 0 until tolls matter
 
 
 class CostRouting(Routing):
@@ -71,7 +72,11 @@ class CostRouting(Routing):
 
     def edges(self, trip: Trip) -> Edges:
         edges, graph = self.segraph.edges(), self.segraph.graph
-        return edges._replace(cost=graph.cost * (1 + 9 * graph.inhibited)) if trip.desperate else edges
+        cost = graph.cost * (1 + 9 * graph.inhibited) if trip.desperate else edges.cost
+        if trip.aim is not None and trip.aim.purpose is Purpose.PRIZE and (tolls := self.segraph.toll).any():
+            odds = 1 / self.segraph.trust.clamp(min=0.01) - 1
+            cost = cost + TOLL * tolls * (graph.n_edges / tolls.sum()) + STAKE * odds
+        return edges._replace(cost=cost)
 
     def crossed(self, trip: Trip, slot: int, success: bool, rng: Random) -> None:
         if not trip.learning:
@@ -86,11 +91,15 @@ class CostRouting(Routing):
             state.reversed_well += success
             state.reversed_badly += not success
         self.set_trust(slot, tail, head, trust + 0.7 * (1 - trust) if success else trust / 2)
-        if success and trust < TRUSTED:
+        if success and trust < TRUSTED and self._may_return(head):
             reversible = state.reversed_well / (state.reversed_well + state.reversed_badly)
             back = segraph.slot(head, tail)
             if not segraph.failures[back].item() and segraph.trust[back].item() < 0.7 * reversible:
                 self.set_trust(back, head, tail, 0.7 * reversible)
+
+    def _may_return(self, head: int) -> bool:
+        body = self.segraph.body
+        return body is not None and not body.drifts and not self.segraph.prize[head].item()
 
     def set_trust(self, slot: int, tail: int, head: int, trust: float) -> None:
         """Write an edge's trust, and with it its cost and inhibition in the graph memory."""

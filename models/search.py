@@ -20,11 +20,13 @@ class Search:
     """
 
     state: Any = None
+    hindsight = False  # whether a move that ends off its target leaves an edge to where it did end
 
     def __init__(self, routing: Routing, config: ARMSConfig, prior: Prior, rng: Random) -> None:
         self.routing, self.segraph, self.planner = routing, routing.segraph, routing.planner
         self.config, self.prior, self.rng = config, prior, rng
         self.now = 0  # the agent's step count
+        self.reach = 1.0  # the share of a probe's full length that the controller can be trusted with
 
     def choose(self, trip: Trip, here: Point) -> Aim | None:
         """The next thing to try; None asks to be called again."""
@@ -32,9 +34,12 @@ class Search:
 
     def settle(self, trip: Trip, here: Point) -> int:
         """A new vertex for an agent that is in no field it can use."""
+        return self.add(trip, here, self.first_radius(1.0))
+
+    def first_radius(self, otherwise: float) -> float:
+        """The configured radius, in units, if the segraph is still empty."""
         body, radius = self.segraph.body, self.config.first_radius
-        first = radius is not None and body is not None and not self.segraph.n_vertices
-        return self.add(trip, here, radius / body.unit if first and radius and body else 1.0)
+        return radius / body.unit if radius and body and not self.segraph.n_vertices else otherwise
 
     def add(self, trip: Trip, centre: Point, radius: float) -> int:
         """A new vertex, for which another is deleted if the segraph is full."""

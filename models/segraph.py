@@ -21,8 +21,8 @@ from .config import ARMSConfig
 SMALLEST, LARGEST = 1 / 8, 6.0  # the radii, in units, that the band cells serve
 FRINGE = 0.1  # the activation, 1.5 radii from its centre, down to which a field is worth trying
 
-_PER_VERTEX = {"visits": 0.0, "transits": 0.0, "last_seen": 0.0, "promise": 0.0, "reward": 0.0, "dwell": 0.0}
-_PER_EDGE = {"successes": 0.0, "failures": 0.0, "trust": 0.0, "snubs": 0.0, "toll": 0.0, "delicate": 0.0}
+_PER_VERTEX = dict.fromkeys(("visits", "transits", "last_seen", "promise", "reward", "dwell", "prize"), 0.0)
+_PER_EDGE = dict.fromkeys(("successes", "failures", "trust", "snubs", "toll", "delicate"), 0.0)
 
 
 class Segraph(Store):
@@ -38,6 +38,7 @@ class Segraph(Store):
     promise: Tensor  # the widest unexplored gap within a probe's reach
     reward: Tensor  # earned in the field
     dwell: Tensor  # steps spent in the field
+    prize: Tensor  # the worth of ending an episode here; 0 for an ordinary vertex
     successes: Tensor
     failures: Tensor
     trust: Tensor  # the chance of success, weighted toward recent attempts
@@ -131,7 +132,7 @@ class Segraph(Store):
         return slot
 
     def reliability(self) -> Tensor:
-        """Each slot's chance of being crossed (r̃). One pseudo-count of each outcome keeps it inside (0, 1)."""
+        """Each slot's chance of being crossed (r̃). The pseudo-counts keep an untried edge usable."""
         return (self.successes + 1) / (self.successes + self.failures + 2)
 
     def measure(self) -> Tensor:

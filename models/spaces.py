@@ -79,6 +79,18 @@ class Spaces:
         goal = observation.get("desired_goal") if self.goal_dict else None
         return Percept(located, whole if self.observation_shape else located, goal)
 
+    def unbatch(self, observation: Any) -> tuple[Any, bool]:
+        """The observation in a batch of one, and whether it came in a batch at all."""
+        keyed = isinstance(observation, Mapping)
+        shape = np.shape(observation.get("observation") if keyed else observation)
+        if len(shape) != len(self.observation_shape) + 1:
+            return observation, False
+        if shape[0] != 1:
+            raise ValueError(
+                f"observation must be a batch of one, since the agent has one body, not of {shape[0]}"
+            )
+        return {key: part[0] for key, part in observation.items()} if keyed else observation[0], True
+
     def point(self, name: str, point: Any) -> Tensor:
         """A checked point of the state space."""
         return _checked(name, point, [self.state_dim]).double()

@@ -65,6 +65,9 @@ class Trip:
     aim: Aim | None = None
     route: list[int] | None = None  # the vertices still to come
     move: Move | None = None
+    strayed: Move | None = None  # a move that ended off its target, and awaits its edge in hindsight
+    velocity: Point | None = None  # the last step of the last move
+    committed: bool = False  # whether this episode has chosen between exploring and the prize
     inhibited: list[int] = field(default_factory=list)  # the slots of edges that failed on this trip
     desperate: bool = False  # whether doubtful edges may be used
     bad_homes: list[int] = field(default_factory=list)  # vertices that could not be reached from here
