@@ -2,88 +2,110 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import shapely
 
 from .layout import Layout, Point, Problem, Skeleton
 from .walls import boundary
 
-SKIN = 1e-7  # how far short of a wall a move stops, as a share of the half-width
+SKIN = 1e-6  # how far short of a wall a move stops, as a share of the half-width
+_NEVER = (math.inf, -math.inf)
 
 
-def _within(offsets: np.ndarray, motions: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """The times between which ``|offset + t motion| <= radius``, row by row; NaN if never."""
-    a = (motions * motions).sum(-1) + 1e-300
-    b, c = (offsets * motions).sum(-1), (offsets * offsets).sum(-1) - radius**2
-    root = np.sqrt(b * b - a * c)
-    return (-b - root) / a, (root - b) / a
+def _within(first: float, last: float, travel: float, limit: float) -> tuple[float, float]:
+    """When a steady motion is near a point, from the squares of its first and last distance, of its
+    length and of the ``limit``. It runs from time 0 to time 1."""
+    if travel < 1e-12 * limit:  # too short to curve
+        if first == last:
+            return (-math.inf, math.inf) if first <= limit else _NEVER
+        crossing = (limit - first) / (last - first)
+        return (-math.inf, crossing) if last > first else (crossing, math.inf)
+    nearest = (first - last + travel) / (2 * travel)
+    spread = nearest * nearest - (first - limit) / travel
+    return (nearest - math.sqrt(spread), nearest + math.sqrt(spread)) if spread >= 0 else _NEVER
 
 
 class CapsuleLayout(Layout):
     """Every point within ``half_width`` of a skeleton's centre lines."""
 
     def __init__(self, skeleton: Skeleton, half_width: float) -> None:
-        if not half_width > 0:
-            raise ValueError(f"half_width must be positive, not {half_width}")
+        if not 0.01 <= half_width < math.inf:
+            raise ValueError(f"half_width must be finite and at least 0.01, not {half_width}")
         self.skeleton, self.half_width, nodes = skeleton, half_width, skeleton.nodes
         self.start = nodes[0].copy()
         self.bounds = np.stack([nodes.min(0) - half_width, nodes.max(0) + half_width])
-        self._tails, heads = nodes[skeleton.hallways.T]
-        self._lengths = np.linalg.norm(heads - self._tails, axis=1)
-        self._axes = (heads - self._tails) / self._lengths[:, None]
+        self._capsules = [(tuple(a), tuple(b), math.dist(a, b)) for a, b in nodes[skeleton.hallways].tolist()]
+        # Squared distances from a centre line: a move stops at the first, and rounding stays in the second.
+        self._stop, self._held = (half_width * (1 - SKIN)) ** 2, (half_width * (1 - SKIN / 2)) ** 2
+        self._overlapping: dict[int, list[int]] = {}
         self._likely = 0  # the capsule that held the last move; trying it first only saves time
 
-    def _gaps(self, points: np.ndarray) -> np.ndarray:
-        """The squared distance from each point to each centre line."""
-        offsets = points[..., None, :] - self._tails
-        along = np.clip((offsets * self._axes).sum(-1), 0, self._lengths)
-        return ((offsets - along[..., None] * self._axes) ** 2).sum(-1)
-
-    def _holds(self, capsule: int, point: Point) -> bool:
-        offset = [p - t for p, t in zip(point, self._tails[capsule].tolist(), strict=True)]
-        along = sum(o * a for o, a in zip(offset, self._axes[capsule].tolist(), strict=True))
-        foot = min(max(along, 0.0), float(self._lengths[capsule]))
-        return (
-            sum(o * o for o in offset) - foot * (2 * along - foot) < (self.half_width * (1 - SKIN / 2)) ** 2
-        )
-
     def is_free(self, points: np.ndarray) -> np.ndarray:
-        return self._gaps(points).min(-1) <= self.half_width**2
+        batches = np.array_split(points, 1 + points.size * len(self._capsules) // 2**20)
+        return np.concatenate([self.skeleton.gaps(batch).min(-1) <= self.half_width for batch in batches])
+
+    def fits(self, position: Point) -> bool:
+        return any(self._gap(capsule, position) <= self._held for capsule in range(len(self._capsules)))
+
+    def _gap(self, capsule: int, point: Point) -> float:
+        """The squared distance from a capsule's centre line."""
+        tail, head, length = self._capsules[capsule]
+        a, b = math.dist(point, tail), math.dist(point, head)
+        along = ((a * a - b * b) / length + length) / 2
+        return a * a if along <= 0 else b * b if along >= length else a * a - along * along
+
+    def _around(self, capsule: int) -> list[int]:
+        """Every capsule that may overlap this one, itself included."""
+        if capsule not in self._overlapping:
+            tail, head, length = self._capsules[capsule]
+            gaps = self.skeleton.gaps(np.linspace(tail, head, 9)).min(0)
+            self._overlapping[capsule] = np.flatnonzero(gaps <= 2 * self.half_width + length / 16).tolist()
+        return self._overlapping[capsule]
 
     def clearance(self, position: Point, delta: Point) -> float:
-        end = [p + d for p, d in zip(position, delta, strict=True)]
-        if self._holds(self._likely, end) and self._holds(self._likely, position):  # a capsule is convex
+        end, likely = [p + d for p, d in zip(position, delta, strict=True)], self._likely
+        if self._gap(likely, position) > self._held:
+            likely = int(self.skeleton.gaps(np.array(position)).argmin())
+        elif self._gap(likely, end) <= self._stop:  # a capsule is convex
             return 1.0
-        here, motion = np.array(position), np.array(delta)
-        share = 0.0
-        for enter, leave in self._stays(here, motion, self.half_width * (1 - SKIN)):
-            if enter <= share or self._touches(here + share * motion, here + enter * motion):
-                share = max(share, leave)
-        self._likely = int(self._gaps(here + share * motion).argmin())
-        return share
+        share, point, tried = 0.0, position, []
+        while True:  # go as far as any capsule that holds the point allows, and look again from there
+            farthest = share
+            for capsule in self._around(likely):
+                if capsule not in tried and self._gap(capsule, point) <= self._held:
+                    if self._gap(capsule, end) <= self._stop:
+                        self._likely = capsule
+                        return 1.0
+                    tried.append(capsule)
+                    if (leave := self._leave(capsule, position, end)) > farthest:
+                        farthest, likely = leave, capsule
+            if farthest == share:
+                self._likely = likely
+                return share
+            share, point = farthest, [p + farthest * d for p, d in zip(position, delta, strict=True)]
 
-    def _touches(self, a: np.ndarray, b: np.ndarray) -> bool:
-        """Whether one capsule holds both points, as after a stop in the skin of a wall."""
-        return bool((self._gaps(np.stack([a, b])) < (self.half_width * (1 - SKIN / 2)) ** 2).all(0).any())
-
-    def _stays(self, here: np.ndarray, motion: np.ndarray, radius: float) -> list[tuple[float, float]]:
-        """When a move enters and leaves each ball and cylinder that it meets, earliest first."""
-        offsets = here - self._tails
-        along, sliding = (offsets * self._axes).sum(-1), self._axes @ motion
-        with np.errstate(all="ignore"):
-            balls = _within(here - self.skeleton.nodes, motion, radius)
-            tubes = _within(
-                offsets - along[:, None] * self._axes, motion - sliding[:, None] * self._axes, radius
-            )
-            ends = -along / sliding, (self._lengths - along) / sliding
-        enter = np.concatenate([balls[0], np.maximum(tubes[0], np.minimum(*ends))]).clip(min=0)
-        leave = np.concatenate([balls[1], np.minimum(tubes[1], np.maximum(*ends))]).clip(max=1)
-        met = enter < leave
-        return sorted(zip(enter[met].tolist(), leave[met].tolist(), strict=True))
+    def _leave(self, capsule: int, start: Point, end: Point) -> float:
+        """The last time, from 0 to 1, at which a move is in a capsule: in either ball, or in its tube."""
+        tail, head, length = self._capsules[capsule]
+        a0, a1 = math.dist(start, tail) ** 2, math.dist(end, tail) ** 2
+        b0, b1 = math.dist(start, head) ** 2, math.dist(end, head) ** 2
+        first, last = ((a0 - b0) / length + length) / 2, ((a1 - b1) / length + length) / 2
+        travel, slide = math.dist(start, end) ** 2, last - first
+        enter, leave = _within(a0 - first * first, a1 - last * last, travel - slide * slide, self._stop)
+        if enter <= leave <= 1 and 0 <= first + leave * slide <= length:
+            return leave
+        balls = _within(a0, a1, travel, self._stop), _within(b0, b1, travel, self._stop)
+        return max([min(leave, 1.0) for enter, leave in balls if enter <= 1], default=0.0)
 
     def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
         return self.skeleton.problems(count, rng)
 
     def outline(self) -> np.ndarray:
         flat = np.pad(self.skeleton.nodes, ((0, 0), (0, 1)))[:, :2]
-        return boundary(shapely.multilinestrings(flat[self.skeleton.hallways]).buffer(self.half_width))
+        lines = shapely.linestrings(flat[self.skeleton.hallways])
+        return boundary(shapely.union_all(shapely.buffer(lines, self.half_width)))
+
+    def geometry(self) -> list[np.ndarray]:
+        return [self.skeleton.nodes[self.skeleton.hallways], np.array(self.half_width)]

@@ -11,4 +11,5 @@ class MapError(ValueError):
         self.path, self.cause, self.line = path, cause, line
 
     def __str__(self) -> str:
-        return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"
+        message = f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"
+        return "".join(char if char.isprintable() else repr(char)[1:-1] for char in message)

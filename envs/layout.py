@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -23,10 +24,11 @@ class Problem(NamedTuple):
 
 
 class Layout(ABC):
-    """Free space, and what a point can do in it."""
+    """Free space, and what a round robot can do in it. A layout never changes once it is built."""
 
     start: np.ndarray
     bounds: np.ndarray  # (2, dim): the lowest and the highest corner
+    radius: float = 0.0  # the robot's
     y_down: bool = False  # whether pictures draw the second axis downward
     unit: str = "world units"
 
@@ -39,6 +41,10 @@ class Layout(ABC):
         """Which of ``(n, dim)`` points lie outside every wall."""
 
     @abstractmethod
+    def fits(self, position: Point) -> bool:
+        """Whether the robot can stand at a point without touching a wall."""
+
+    @abstractmethod
     def clearance(self, position: Point, delta: Point) -> float:
         """The share of ``delta``, from 0 to 1, that can be travelled before the first wall."""
 
@@ -49,6 +55,32 @@ class Layout(ABC):
     @abstractmethod
     def outline(self) -> np.ndarray:
         """The walls as ``(n, 2, 2)`` line segments, projected on the first two axes."""
+
+    def standing_place(self, position: ArrayLike, name: str = "the point") -> Point:
+        """A position as a list, or a ``ValueError`` that says why the robot cannot stand there."""
+        point = np.asarray(position, float)
+        if point.shape != (self.bounds.shape[1],) or not np.isfinite(point).all():
+            raise ValueError(f"{name} must be {self.bounds.shape[1]} finite numbers, not {point.tolist()}")
+        if self.fits(point.tolist()):
+            return point.tolist()
+        if not self.is_free(point[None])[0]:
+            cause = "is in a wall or off the map"
+        else:
+            cause = (
+                f"is within the robot's radius, {self.radius:g}, of a wall" if self.radius else "is on a wall"
+            )
+        raise ValueError(f"{name} ({', '.join(f'{value:.12g}' for value in point)}) {cause}")
+
+    def geometry(self) -> list[np.ndarray]:
+        """Arrays that tell this layout's walls from any other's."""
+        return [self.outline()]
+
+    def around(self, position: Point) -> Layout | None:
+        """The layout that can take over while the robot stands at ``position``, if there is one."""
+        return self if self.fits(position) else None
+
+    def __deepcopy__(self, memo: dict) -> Layout:
+        return self
 
 
 @dataclass(frozen=True)
@@ -65,6 +97,13 @@ class Skeleton:
         tails, heads = np.vstack([self.hallways, back]).T
         lengths = np.linalg.norm(self.nodes[heads] - self.nodes[tails], axis=1)
         return dijkstra(csr_array((lengths, (tails, heads)), shape=(len(self.nodes),) * 2), indices=sources)
+
+    def gaps(self, points: np.ndarray) -> np.ndarray:
+        """The distance from each of ``(..., dim)`` points to each hallway's centre line."""
+        tails, heads = self.nodes[self.hallways.T]
+        offsets, spans = points[..., None, :] - tails, heads - tails
+        along = np.clip((offsets * spans).sum(-1) / (spans * spans).sum(-1), 0, 1)
+        return np.linalg.norm(offsets - along[..., None] * spans, axis=-1)
 
     def problems(self, count: int, rng: np.random.Generator, root: int = 0) -> list[Problem]:
         """Trips between nodes connected to ``root``. No node is a goal twice before all have been."""

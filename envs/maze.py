@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 
 from .layout import Layout, Point, Problem
+from .rendering import draw
+
+
+class Successor(Protocol):
+    """What a maze swaps to: a layout, or something that builds one around the robot."""
+
+    bounds: np.ndarray
+
+    def around(self, position: Point) -> Layout | None: ...
 
 
 class Maze(gym.Env):
@@ -21,12 +31,14 @@ class Maze(gym.Env):
         step: The distance covered by an action of unit length.
         jump: An action is instead a displacement of any length, as in the paper's 3D and 4D runs.
         noise: The standard deviation added to each component of an action.
-        swap: A step count and the layout that then takes over, unannounced. It waits until the
-            agent stands where the new layout is free.
+        swap: A step count and the layout that then takes over, unannounced. A fixed layout waits
+            until the agent stands where it fits; the built-in worlds swap on that very step.
         unit: Observations are ``position * unit + offset``; one number, or one for each axis.
         offset: See ``unit``.
+        render_mode: ``"rgb_array"`` makes :meth:`render` return a picture.
     """
 
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 30}  # noqa: RUF012
     patience = 1  # multiplies the step limit of a scored trip
 
     def __init__(
@@ -36,17 +48,28 @@ class Maze(gym.Env):
         *,
         jump: bool = False,
         noise: float = 0.0,
-        swap: tuple[int, Layout] | None = None,
+        swap: tuple[int, Successor] | None = None,
         unit: float | tuple[float, ...] = 1.0,
         offset: float = 0.0,
+        render_mode: str | None = None,
     ) -> None:
         if not 0 < step < math.inf:
             raise ValueError(f"step must be positive and finite, not {step}")
         if not 0 <= noise < math.inf:
             raise ValueError(f"noise must be finite and not negative, not {noise}")
+        if np.shape(unit) not in ((), (layout.dim,)) or not all(0 < u < math.inf for u in np.ravel(unit)):
+            raise ValueError(f"unit must be one positive number, or one for each axis, not {unit}")
+        if not np.isfinite(offset).all():
+            raise ValueError(f"offset must be finite, not {offset}")
+        if swap is not None and (swap[0] < 1 or swap[1].bounds.shape != layout.bounds.shape):
+            raise ValueError("swap needs a step count of at least 1 and a layout of the same dimension")
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise ValueError(f"render_mode must be None or 'rgb_array', not {render_mode!r}")
+        self.render_mode = render_mode
+        self._swapped_at: Point | None = None  # where the agent stood
         self.layout, self._first_layout, self.swap = layout, layout, swap
         self.step_length, self.jump, self.noise = step, jump, noise
-        self.unit, self.offset = np.broadcast_to(np.asarray(unit, float), layout.dim), offset
+        self.unit, self.offset = np.full(layout.dim, unit, float), offset
         self.position: Point = layout.start.tolist()
         self.steps_taken = 0
         boxes = np.vstack([layout.bounds, (layout if swap is None else swap[1]).bounds])
@@ -65,11 +88,14 @@ class Maze(gym.Env):
         return self.seen(self.position)
 
     def is_free(self, points: np.ndarray) -> np.ndarray:
-        """Which of ``(n, dim)`` observed points lie outside every wall."""
+        """Which of ``(n, dim)`` observed points lie outside every wall, whatever the robot's radius."""
         points = np.asarray(points, float)
         if points.ndim != 2 or points.shape[1] != self.layout.dim:
             raise ValueError(f"points must have shape (n, {self.layout.dim}), not {points.shape}")
-        return self.layout.is_free((points - self.offset) / self.unit)
+        finite = np.isfinite(points).all(axis=1)
+        free = np.zeros(len(points), bool)
+        free[finite] = self.layout.is_free((points[finite] - self.offset) / self.unit)
+        return free
 
     def problems(self, count: int, seed: int) -> list[Problem]:
         """Seeded trips for scoring an agent, in the layout's own coordinates."""
@@ -77,27 +103,27 @@ class Maze(gym.Env):
 
     def put(self, position: Point | np.ndarray) -> None:
         """Lift the agent to a point of the layout."""
-        point = np.asarray(position, float)
-        if point.shape != (self.layout.dim,) or not self.layout.is_free(point[None])[0]:
-            raise ValueError(f"{point.tolist()} is not a free point of the maze")
-        self.position = point.tolist()
+        self.position = self.layout.standing_place(position)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         """Go back to the start, or to ``options["start"]``."""
         super().reset(seed=seed)
-        self.layout, self.steps_taken = self._first_layout, 0
-        self.put((options or {}).get("start", self.layout.start))
+        first = self._first_layout
+        self.position = first.standing_place((options or {}).get("start", first.start))
+        self.layout, self.steps_taken, self._swapped_at = first, 0, None
         return self.observation(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
         push = np.asarray(action, float)
         if push.shape != self.action_space.shape or not math.isfinite(sum(listed := push.tolist())):
             raise ValueError(f"the action must be finite, of shape {self.action_space.shape}, not {action!r}")
-        delta = self._displacement([min(max(value, -self._limit), self._limit) for value in listed])
+        if max(listed) > self._limit or min(listed) < -self._limit:
+            listed = [min(max(value, -self._limit), self._limit) for value in listed]
+        delta = self._displacement(listed)
         share = self.layout.clearance(self.position, delta)
         self.position = [here + share * change for here, change in zip(self.position, delta, strict=True)]
         self.steps_taken += 1
-        if self.swap and self.steps_taken >= self.swap[0] and self.layout is not self.swap[1]:
+        if self.swap and self.steps_taken >= self.swap[0] and self._swapped_at is None:
             self._try_swap(self.swap[1])
         return self.observation(), 0.0, False, False, {}
 
@@ -108,6 +134,56 @@ class Maze(gym.Env):
         factor = 1.0 if self.jump else self.step_length / max(1.0, math.hypot(*push))
         return [factor * value for value in push]
 
-    def _try_swap(self, layout: Layout) -> None:
-        if layout.is_free(np.array([self.position]))[0]:
-            self.layout = layout
+    def _try_swap(self, successor: Successor) -> None:
+        if layout := successor.around(self.position):
+            self.layout, self._swapped_at = layout, list(self.position)
+
+    def render(self) -> Any:
+        """In ``rgb_array`` mode, a ``(height, width, 3)`` picture of the first two axes."""
+        return draw(self.layout, self.position) if self.render_mode else None
+
+    def get_state(self) -> dict[str, Any]:
+        """All that changes as the maze runs, as data that JSON holds exactly."""
+        return {
+            "position": list(self.position),
+            "steps_taken": self.steps_taken,
+            "swapped_at": self._swapped_at and list(self._swapped_at),
+            "random": self.np_random.bit_generator.state,
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Carry on from :meth:`get_state` of a maze with the same :attr:`fingerprint`."""
+        layout: Layout | None = self._first_layout
+        try:
+            swapped_at, steps, random = state["swapped_at"], int(state["steps_taken"]), np.random.PCG64(0)
+            random.state = state["random"]
+            if swapped_at is not None:
+                layout = self.swap[1].around(swapped_at) if self.swap else None
+            if layout is None:
+                raise ValueError("it is from after a swap that this maze does not have")
+            self.position = layout.standing_place(state["position"])
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"not a state of this maze: {cause}") from error
+        self.layout, self.steps_taken, self._swapped_at = layout, steps, swapped_at and list(swapped_at)
+        self.np_random = np.random.Generator(random)
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the geometry and the options: the same in every process, wherever the map is kept."""
+        first = self._first_layout
+        parts = [*first.geometry(), first.start, first.radius, *self._options()]
+        if self.swap:
+            after = self.swap[1]
+            second = after if isinstance(after, Layout) else after.around(first.start.tolist())
+            parts += [self.swap[0], *(second.geometry() if second else ())]
+        digest = hashlib.sha256(type(self).__name__.encode())
+        for part in parts:
+            # Drop the last bits, in which two machines' maths libraries may differ.
+            rounded = np.asarray(part, float).round(7) + 0.0
+            digest.update(str(rounded.shape).encode() + rounded.astype("<f8").tobytes())
+        return digest.hexdigest()[:32]
+
+    def _options(self) -> list[Any]:
+        """The numbers and arrays, beside the geometry, that make this world. A subclass adds its own."""
+        return [self.step_length, self.jump, self.noise, self.unit, self.offset]

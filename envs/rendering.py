@@ -1,0 +1,46 @@
+"""A maze and its robot as an array of pixels."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from .layout import Layout, Point
+
+SIZE, MARGIN = 512, 8  # pixels: the picture's longer side, and the border within it
+FREE, SOLID, WALL, ROBOT = (255, 255, 255), (208, 208, 208), (40, 40, 40), (213, 94, 0)
+
+
+def _flat(points: np.ndarray) -> np.ndarray:
+    """The first two axes, of which the second is zero in a world of one."""
+    return np.concatenate([points, np.zeros_like(points)], axis=-1)[..., :2]
+
+
+@lru_cache(maxsize=4)
+def _background(layout: Layout) -> tuple[Image.Image, np.ndarray, np.ndarray]:
+    """The walls, and the scale and shift that take a point to its pixel."""
+    outline = layout.outline()
+    low, high = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
+    zoom = (SIZE - 2 * MARGIN) / (high - low).max()
+    size = 2 * np.round((high - low) * zoom / 2 + MARGIN).astype(int)  # video encoders want even sides
+    scale = zoom * np.array([1, 1 if layout.y_down else -1])
+    shift = size / 2 - scale * (low + high) / 2
+    free = np.ones(size.prod(), bool)
+    if layout.dim == 2:
+        free = layout.is_free((np.indices(size).reshape(2, -1).T + 0.5 - shift) / scale)
+    image = Image.fromarray(np.where(free.reshape(size).T[..., None], FREE, SOLID).astype(np.uint8))
+    pen = ImageDraw.Draw(image)
+    for wall in (outline * scale + shift).reshape(-1, 4).tolist():
+        pen.line(wall, WALL)
+    return image, scale, shift
+
+
+def draw(layout: Layout, position: Point) -> np.ndarray:
+    """A ``(height, width, 3)`` array of bytes. More than two dimensions are projected on the first two."""
+    background, scale, shift = _background(layout)
+    image, centre = background.copy(), _flat(np.array(position)) * scale + shift
+    radius = max(4.0, layout.radius * scale[0])
+    ImageDraw.Draw(image).ellipse([*(centre - radius), *(centre + radius)], ROBOT)
+    return np.array(image)

@@ -1,0 +1,100 @@
+"""ROS occupancy maps: a YAML file that describes an image."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+import yaml
+from numpy.typing import ArrayLike
+
+from .areas import RasterLayout
+from .errors import MapError
+from .files import number_in, quote, read_bytes
+from .pictures import read_levels
+
+KEY = re.compile(r"""[\s{]*["']?(image|resolution|origin|negate|\w+_thresh|mode)["']?\s*:""", re.IGNORECASE)
+MAX_CHARACTERS = 65_536
+_REQUIRED = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
+_NEGATE = dict.fromkeys(("0", "false", "no", "off"), False) | dict.fromkeys(("1", "true", "yes", "on"), True)
+
+
+class _Fields:
+    """The file's top-level values. They stay text, so that no YAML tag is run and no alias is expanded."""
+
+    def __init__(self, lines: list[str], path: Path) -> None:
+        self.path = path
+        self.nodes: dict[str, yaml.Node] = {}
+        for key, value in self._compose(lines).value:
+            name = key.value.lower() if isinstance(key, yaml.ScalarNode) else ""
+            if name in self.nodes:
+                raise MapError(path, f"{quote(name)} is given twice", key.start_mark.line + 1)
+            self.nodes[name] = value
+        if missing := [name for name in _REQUIRED if name not in self.nodes]:
+            raise MapError(path, f"a ROS map needs the key{'s' * (len(missing) > 1)} {', '.join(missing)}")
+
+    def _compose(self, lines: list[str]) -> yaml.MappingNode:
+        title = next(index for index, line in enumerate(lines) if ":" in line or "{" in line)
+        text = "\n" * title + "\n".join(lines[title:]).replace("\t", " ")
+        if len(text) > MAX_CHARACTERS:
+            raise MapError(self.path, f"a ROS map's YAML may have at most {MAX_CHARACTERS:,} characters")
+        try:
+            root = yaml.compose(text, yaml.SafeLoader)
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line + 1 if error.problem_mark else None
+            raise MapError(self.path, f"broken YAML: {error.problem}", line) from error
+        except yaml.reader.ReaderError as error:
+            line = text.count("\n", 0, error.position) + 1
+            raise MapError(self.path, f"broken YAML: {error.reason}", line) from error
+        except RecursionError as error:
+            raise MapError(self.path, "broken YAML: it is nested too deeply") from error
+        if not isinstance(root, yaml.MappingNode):
+            raise MapError(self.path, "a ROS map is a list of 'key: value' lines", title + 1)
+        return root
+
+    def error(self, name: str, cause: str) -> MapError:
+        return MapError(self.path, f"{name} {cause}", self.nodes[name].start_mark.line + 1)
+
+    def text(self, name: str, node: yaml.Node | None = None) -> str:
+        node = node or self.nodes[name]
+        if not isinstance(node, yaml.ScalarNode) or not node.value or "python" in node.tag:
+            raise self.error(name, "must be one plain value")
+        return node.value.strip()
+
+    def number(self, name: str, node: yaml.Node | None = None) -> float:
+        return number_in(self.text(name, node), name, self.path, self.nodes[name].start_mark.line + 1)
+
+
+def _free_pixels(fields: _Fields) -> np.ndarray:
+    mode = fields.text("mode").lower() if "mode" in fields.nodes else "trinary"
+    if mode not in ("trinary", "scale", "raw"):
+        raise fields.error("mode", f"must be trinary, scale or raw, not {quote(mode)}")
+    if (negate := _NEGATE.get(fields.text("negate").lower())) is None:
+        raise fields.error("negate", f"must be 0, 1, true or false, not {quote(fields.text('negate'))}")
+    free, occupied = fields.number("free_thresh"), fields.number("occupied_thresh")
+    if not 0 <= occupied <= 1:
+        raise fields.error("occupied_thresh", f"must be from 0 to 1, not {occupied:g}")
+    if not 0 <= free <= occupied:
+        raise fields.error("free_thresh", f"must be from 0 to occupied_thresh, {occupied:g}, not {free:g}")
+    image = fields.path.parent / fields.text("image")
+    try:
+        grey, opacity = read_levels(read_bytes(image), image)
+    except MapError as error:
+        raise fields.error("image", str(error)) from error
+    level = grey.astype(float)
+    occupancy = level / 100 if mode == "raw" else (level if negate else 255 - level) / 255
+    return (occupancy < free) & (opacity == 255)
+
+
+def read_ros(lines: list[str], path: Path, radius: float, start: ArrayLike | None) -> RasterLayout:
+    """Coordinates are metres, by the file's origin and yaw. All that is not free is blocked."""
+    fields = _Fields(lines, path)
+    if not (resolution := fields.number("resolution")) >= 1e-9:
+        raise fields.error("resolution", f"must be positive (1e-9 or more), not {resolution:g}")
+    origin = fields.nodes["origin"]
+    if not isinstance(origin, yaml.SequenceNode) or len(origin.value) != 3:
+        raise fields.error("origin", "must be three numbers, [x, y, yaw]")
+    x, y, yaw = (fields.number("origin", node) for node in origin.value)
+    free = _free_pixels(fields)[::-1]
+    return RasterLayout(free, radius, start, resolution=resolution, pose=(x, y, yaw), unit="m", y_down=False)
