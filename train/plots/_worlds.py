@@ -1,0 +1,130 @@
+"""The segraph over its world, and routes through it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import gymnasium as gym
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import ListedColormap, Normalize, to_rgba
+from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike
+
+from hebbgraph.envs import Maze
+from hebbgraph.models import ARMS
+from hebbgraph.models.export import arrays
+
+from ._canvas import BLACK, SKY, VERMILION, entitle, plain
+
+RELIABILITY = ListedColormap(colormaps["viridis"](np.linspace(0.97, 0.0, 12)))  # the surer, the darker
+
+
+def segraph(
+    ax: Axes,
+    agent: ARMS,
+    env: gym.Env | None = None,
+    *,
+    dims: Sequence[int] = (0, 1),
+    title: str | None = None,
+    colorbar: bool = True,
+) -> None:
+    """The fields, the edges coloured by reliability and, if ``env`` is a maze, its walls.
+
+    The picture is in the units of the agent's states, projected on the axes ``dims``.
+    """
+    data = arrays(agent.segraph)
+    draw_world(ax, env, data, dims)
+    edges = draw_graph(ax, data, dims)[-1]
+    entitle(ax, title)
+    if colorbar:
+        ax.figure.colorbar(edges, ax=ax, label="edge reliability", shrink=0.7, aspect=30)
+
+
+def route(
+    ax: Axes, points: ArrayLike | torch.Tensor, *, goal: ArrayLike | None = None, dims: Sequence[int] = (0, 1)
+) -> None:
+    """A line through ``(n, dim)`` points, from a disc to a star. The star is at ``goal``, or the last point."""
+    points = np.asarray(points.detach().cpu() if isinstance(points, torch.Tensor) else points, float)
+    if points.ndim != 2 or not len(points):
+        raise ValueError(f"points must have shape (n, dim), not {points.shape}")
+    line = project(points, dims)
+    end = line[-1] if goal is None else project(np.array([goal], float), dims)[0]
+    halo = [withStroke(linewidth=4.5, foreground="white")]
+    ax.plot(*line.T, color=VERMILION, linewidth=2.2, path_effects=halo, zorder=5)
+    ax.plot(*line[0], "o", color="white", ms=9, mec=BLACK, zorder=6, label="start")
+    ax.plot(*end, "*", color=VERMILION, ms=16, mec=BLACK, zorder=6, label="goal")
+
+
+def project(points: np.ndarray, dims: Sequence[int]) -> np.ndarray:
+    """``(..., dim) -> (..., 2)``. A world of one dimension lies along the first axis."""
+    if points.shape[-1] == 1:
+        points = np.concatenate([points, np.zeros_like(points)], -1)
+    if len(set(dims)) != 2 or len(dims) != 2 or not all(0 <= d < points.shape[-1] for d in dims):
+        raise ValueError(f"dims must be two different axes from 0 to {points.shape[-1] - 1}, not {dims}")
+    return points[..., list(dims)]
+
+
+def draw_world(ax: Axes, env: gym.Env | None, data: dict[str, np.ndarray], dims: Sequence[int]) -> None:
+    """Walls, labels, and limits that hold the world and a segraph's arrays."""
+    dim, axes = data["centres"].shape[1], project(data["semi_axes"], dims)
+    centres = project(data["centres"], dims)
+    world = None if env is None else env.unwrapped
+    labels = [f"state[{d}] (env units)" for d in dims]
+    if isinstance(world, Maze):
+        unit = world.layout.unit if (world.unit == 1).all() else "observed units"
+        labels = [f"{'xyz'[d] if dim <= 3 else f'axis {d}'} ({unit})" for d in dims]
+        ax.update_datalim(np.vstack([centres, project(world.seen(world.layout.bounds), dims)]))
+        if dim == 2 or tuple(dims) == (0, 1):  # the only projection that a layout offers
+            walls = world.layout.outline() * np.resize(world.unit, 2) + world.offset
+            ax.add_collection(LineCollection(list(walls[..., list(dims)]), colors=BLACK, lw=1.1, zorder=3))
+        if world.layout.y_down and dims[1] == 1:
+            ax.yaxis.set_inverted(True)
+    else:
+        ax.update_datalim(np.vstack([centres - axes, centres + axes]))
+        if names := getattr(world, "state_names", None):
+            labels = [plain(names[d]) for d in dims]
+    ax.set(xlabel=labels[0], ylabel=labels[1] if dim > 1 else "")
+    ax.set_aspect("equal" if dim > 1 and np.allclose(axes[:, 0] / axes[:, 1], 1) else "auto")
+    ax.margins(0.02)
+    ax.autoscale_view()
+
+
+def draw_graph(
+    ax: Axes, data: dict[str, np.ndarray], dims: Sequence[int]
+) -> tuple[EllipseCollection, LineCollection]:
+    """Each edge colours the half of its line that leaves its tail, so that both directions show."""
+    centres, axes = project(data["centres"], dims), project(data["semi_axes"], dims)
+    heights = axes[:, 1] if data["centres"].shape[1] > 1 else axes[:, 0]
+    visited = data["visits"][:, None] > 0
+    fields = EllipseCollection(
+        2 * axes[:, 0],
+        2 * heights,
+        0.0,
+        units="xy",
+        offsets=centres,
+        offset_transform=ax.transData,
+        facecolors=np.where(visited, to_rgba(SKY, 0.13), to_rgba(SKY, 0.0)),
+        edgecolors=to_rgba(SKY, 0.45),
+        linewidths=0.4,
+    )
+    tried = np.flatnonzero(data["successes"] + data["failures"])
+    tried = tried[np.argsort(data["reliability"][tried], kind="stable")]
+    pairs = data["edges"][tried]
+    both = np.isin(pairs @ [1, len(centres)], pairs @ [len(centres), 1])
+    tails, heads = centres[pairs.T]
+    edges = LineCollection(
+        list(np.stack([tails, np.where(both[:, None], (tails + heads) / 2, heads)], 1)),
+        array=data["reliability"][tried],
+        cmap=RELIABILITY,
+        norm=Normalize(0, 1),
+        linewidths=float(np.clip(25 / np.sqrt(len(tried) + 1), 0.4, 1.5)),
+        capstyle="round",
+        zorder=2,
+    )
+    ax.add_collection(fields, autolim=False)
+    ax.add_collection(edges, autolim=False)
+    return fields, edges
