@@ -159,3 +159,6 @@ class RegionLayout(GridLayout):
     def is_free(self, points: np.ndarray) -> np.ndarray:
         shapely.prepare([self.region, self._fences])
         return shapely.intersects_xy(self.region, points) & ~shapely.intersects_xy(self._fences, points)
+
+    def geometry(self) -> list[np.ndarray]:
+        return [boundary(shapely.normalize(self.region)), shapely.get_coordinates(self._fences)]

@@ -83,7 +83,8 @@ class CapsuleLayout(Layout):
                         farthest, likely = leave, capsule
             if farthest == share:
                 self._likely = likely
-                return share
+                # Backing off a little lets the next move run along the wall, whatever the rounding.
+                return max(0.0, share - SKIN * self.half_width / math.hypot(*delta)) if share else 0.0
             share, point = farthest, [p + farthest * d for p, d in zip(position, delta, strict=True)]
 
     def _leave(self, capsule: int, start: Point, end: Point) -> float:

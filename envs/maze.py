@@ -70,6 +70,7 @@ class Maze(gym.Env):
         self.layout, self._first_layout, self.swap = layout, layout, swap
         self.step_length, self.jump, self.noise = step, jump, noise
         self.unit, self.offset = np.full(layout.dim, unit, float), offset
+        self._plain_units = bool((self.unit == 1).all() and not np.any(offset))
         self.position: Point = layout.start.tolist()
         self.steps_taken = 0
         boxes = np.vstack([layout.bounds, (layout if swap is None else swap[1]).bounds])
@@ -85,7 +86,7 @@ class Maze(gym.Env):
 
     def observation(self) -> Any:
         """What the agent sees now."""
-        return self.seen(self.position)
+        return np.array(self.position) if self._plain_units else self.seen(self.position)
 
     def is_free(self, points: np.ndarray) -> np.ndarray:
         """Which of ``(n, dim)`` observed points lie outside every wall, whatever the robot's radius."""
@@ -171,17 +172,17 @@ class Maze(gym.Env):
     @property
     def fingerprint(self) -> str:
         """A hash of the geometry and the options: the same in every process, wherever the map is kept."""
-        first = self._first_layout
-        parts = [*first.geometry(), first.start, first.radius, *self._options()]
+        first, options = self._first_layout, self._options()
+        shapes = [*first.geometry(), first.start]
         if self.swap:
             after = self.swap[1]
             second = after if isinstance(after, Layout) else after.around(first.start.tolist())
-            parts += [self.swap[0], *(second.geometry() if second else ())]
+            shapes, options = [*shapes, *(second.geometry() if second else ())], [*options, self.swap[0]]
         digest = hashlib.sha256(type(self).__name__.encode())
-        for part in parts:
-            # Drop the last bits, in which two machines' maths libraries may differ.
-            rounded = np.asarray(part, float).round(7) + 0.0
-            digest.update(str(rounded.shape).encode() + rounded.astype("<f8").tobytes())
+        # Rounding drops the last bits, in which two machines' maths libraries may differ.
+        for part in (*(shape.round(7) for shape in shapes), first.radius, *options):
+            numbers = np.asarray(part, float) + 0.0  # no negative zero
+            digest.update(str(numbers.shape).encode() + numbers.astype("<f8").tobytes())
         return digest.hexdigest()[:32]
 
     def _options(self) -> list[Any]:

@@ -16,6 +16,7 @@ from .pictures import read_levels
 
 KEY = re.compile(r"""[\s{]*["']?(image|resolution|origin|negate|\w+_thresh|mode)["']?\s*:""", re.IGNORECASE)
 MAX_CHARACTERS = 65_536
+_CONTENT = re.compile(r"[:{]|^\s*mode\b", re.IGNORECASE)  # no title; mode alone would not be missed
 _REQUIRED = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
 _NEGATE = dict.fromkeys(("0", "false", "no", "off"), False) | dict.fromkeys(("1", "true", "yes", "on"), True)
 
@@ -35,7 +36,7 @@ class _Fields:
             raise MapError(path, f"a ROS map needs the key{'s' * (len(missing) > 1)} {', '.join(missing)}")
 
     def _compose(self, lines: list[str]) -> yaml.MappingNode:
-        title = next(index for index, line in enumerate(lines) if ":" in line or "{" in line)
+        title = next(index for index, line in enumerate(lines) if _CONTENT.search(line))
         text = "\n" * title + "\n".join(lines[title:]).replace("\t", " ")
         if len(text) > MAX_CHARACTERS:
             raise MapError(self.path, f"a ROS map's YAML may have at most {MAX_CHARACTERS:,} characters")
@@ -47,6 +48,8 @@ class _Fields:
         except yaml.reader.ReaderError as error:
             line = text.count("\n", 0, error.position) + 1
             raise MapError(self.path, f"broken YAML: {error.reason}", line) from error
+        except (OverflowError, ValueError) as error:
+            raise MapError(self.path, "broken YAML: an escape or a directive is out of range") from error
         except RecursionError as error:
             raise MapError(self.path, "broken YAML: it is nested too deeply") from error
         if not isinstance(root, yaml.MappingNode):

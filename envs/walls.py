@@ -55,3 +55,8 @@ class PolygonLayout(WalledLayout):
 
     def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
         return self.skeleton.problems(count, rng)
+
+    def geometry(self) -> list[np.ndarray]:
+        """The skeleton and not the outline, whose corners come in an order that is shapely's to choose."""
+        hallways = self.skeleton.nodes[self.skeleton.hallways]
+        return [hallways, np.array(self.skeleton.one_way), self.bounds]
