@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import random
-import time
+import threading
 import traceback
 from collections.abc import Generator, Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .store import Record, identity, plain, source_digest
+from .store import SOURCE, Record, identity, plain
 from .suite import Trial
 
 
@@ -25,20 +26,29 @@ class Failure(NamedTuple):
 Outcomes = Generator[tuple[Trial, Record | Failure], None, None]
 
 
+_turn = threading.Lock()  # a worker's threads share the global generators and the CPU clock
+
+
 def attempt(trial: Trial) -> Record | Failure:
     """Run a trial on one thread, with the global generators seeded for the libraries that use them."""
-    threads, began = torch.get_num_threads(), time.process_time()
-    torch.set_num_threads(1)
-    for seed_generator in (random.seed, np.random.seed, torch.manual_seed):
-        seed_generator(trial.seed)
-    try:
-        figures = plain(dict(trial.condition.run(seed=trial.seed, **trial.condition.params)))
-    except Exception as error:
-        return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
-    finally:
-        torch.set_num_threads(threads)
-    seconds = round(time.process_time() - began, 3)
-    return identity(trial) | {"source": source_digest(), "cpu_seconds": seconds, "figures": figures}
+    with _turn:
+        threads, began = torch.get_num_threads(), _cpu_seconds()
+        torch.set_num_threads(1)
+        for seed_generator in (random.seed, np.random.seed, torch.manual_seed):
+            seed_generator(trial.seed)
+        try:
+            figures = plain(dict(trial.condition.run(seed=trial.seed, **trial.condition.params)))
+        except (Exception, SystemExit) as error:
+            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
+        finally:
+            torch.set_num_threads(threads)
+        seconds = round(_cpu_seconds() - began, 2)
+    return identity(trial) | {"source": SOURCE, "cpu_seconds": seconds, "figures": figures}
+
+
+def _cpu_seconds() -> float:
+    """Of this process and its finished children."""
+    return sum(os.times()[:4])
 
 
 def run_here(trials: Sequence[Trial]) -> Outcomes:

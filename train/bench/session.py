@@ -9,7 +9,7 @@ from contextlib import closing
 from rich.console import Console
 
 from .runner import Failure, Outcomes
-from .store import Store, key, source_digest
+from .store import SOURCE, Store, key
 from .suite import Figures, Options, Trial, load_suite, trials_of
 
 WIDTH = 240  # of a report, so that no cell is wrapped or cut
@@ -61,7 +61,7 @@ class Session:
         for trial in trials:
             if record := self.store.load(trial):
                 results[trial.condition.name].append(record["figures"])
-                edited += record.get("source") != source_digest()
+                edited += record.get("source") != SOURCE
         console = Console(width=WIDTH, record=True, highlight=False, markup=False)
         if saved := sum(map(len, results.values())):
             for part in load_suite(name).report(results, self.options):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
-import os
 import tempfile
 from collections.abc import Mapping
 from functools import cache
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import hebbgraph
+from hebbgraph.models._files import write_atomically
 
 from .extras import EXTRAS
 from .suite import Trial
@@ -68,13 +68,15 @@ def key(trial: Trial) -> str:
     return f"{trial.condition.run.__name__}-{digest[:20]}"
 
 
-@cache
-def source_digest() -> str:
-    """Tells apart edits of one version, as in a checkout."""
+def _source_digest() -> str:
     root = Path(__file__).parents[2]
     files = [*Path(hebbgraph.__file__).parent.glob("*.py")]
     files += [file for folder in ("models", "envs", "train") for file in (root / folder).rglob("*.py")]
     return hashlib.sha256(b"".join(sorted(file.read_bytes() for file in files))).hexdigest()[:12]
+
+
+SOURCE = _source_digest()
+"""Tells apart edits of one version, as in a checkout."""
 
 
 class Store:
@@ -98,10 +100,8 @@ class Store:
 
     def save(self, trial: Trial, record: Record) -> None:
         """Write the whole record or nothing."""
-        path = self._path(trial)
-        draft = path.with_suffix(f".{os.getpid()}.tmp")
-        draft.write_text(json.dumps({"condition": trial.condition.name, **record}) + "\n", encoding="utf-8")
-        draft.replace(path)
+        text = json.dumps({"condition": trial.condition.name, **record})
+        write_atomically(self._path(trial), f"{text}\n".encode())
 
     def _path(self, trial: Trial) -> Path:
         return self.folder / f"{key(trial)}.json"

@@ -18,7 +18,17 @@ from typing import Any, NamedTuple, Protocol, cast
 
 from rich.console import RenderableType
 
-SUITES = ("learning", "ablation", "speed", "modules", "goals", "mountaincar", "controller", "paper")
+SUITES = (
+    "learning",
+    "ablation",
+    "speed",
+    "modules",
+    "goals",
+    "mountaincar",
+    "ppo-search",
+    "controller",
+    "paper",
+)
 
 Figures = dict[str, Any]
 """What one trial measured: numbers, strings, and lists and dicts of them."""
@@ -74,7 +84,7 @@ def load_suite(name: str) -> Suite:
     """Import a suite, and no other."""
     if name not in SUITES:
         raise ValueError(f"there is no suite {name!r}; choose from {', '.join(SUITES)}")
-    return cast(Suite, import_module(f".{name}", __package__))
+    return cast(Suite, import_module(f".{name.replace('-', '_')}", __package__))
 
 
 def trials_of(conditions: Sequence[Condition], seeds: int | None = None) -> list[Trial]:

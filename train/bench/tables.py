@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -44,3 +45,12 @@ def quartiles(values: Sequence[float], style: str = ".3f") -> str:
 def verdict(met: bool | None) -> str:
     """Whether a target is met; None where nothing was measured."""
     return NOTHING if met is None else "yes" if met else "NO"
+
+
+def steps_until(steps: Sequence[int | None]) -> str:
+    """The quartiles of a step count, where None is a trial that never got there."""
+    ranked = [math.inf if count is None else count for count in steps]
+    # Interpolating toward infinity gives nothing, so take the later of two neighbours.
+    marks = np.quantile(ranked, (0.25, 0.5, 0.75) if len(ranked) > 1 else (0.5,), method="higher")
+    cells = ", ".join("never" if mark == math.inf else f"{mark:,.0f}" for mark in marks)
+    return f"({cells})" if len(ranked) > 1 else cells

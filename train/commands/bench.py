@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import tyro
 from rich.console import Console
 
-from hebbgraph.train.bench.extras import MissingExtraError, require
+from hebbgraph.train.bench.extras import require
+from hebbgraph.train.bench.runner import Outcomes, run_here
+from hebbgraph.train.bench.session import Session
 from hebbgraph.train.bench.suite import SUITES, Options, Trial
 
-if TYPE_CHECKING:
-    from hebbgraph.train.bench.runner import Outcomes
-    from hebbgraph.train.bench.session import Session
+from ._flags import parse
 
 
 @dataclass(frozen=True)
@@ -27,9 +26,9 @@ class Bench:
         tyro.conf.Positional[tuple[str, ...]],
         tyro.conf.arg(metavar="SUITE", help=f"Any of {', '.join(SUITES)}."),
     ] = ("learning",)
-    seeds: int | None = None
+    seeds: Annotated[int | None, tyro.conf.arg(metavar="N")] = None
     """Trials for each condition, in place of the suite's own number."""
-    workers: int | None = None
+    workers: Annotated[int | None, tyro.conf.arg(metavar="N")] = None
     """Start a local Dask cluster of this many processes."""
     scheduler: Annotated[str | None, tyro.conf.arg(metavar="ADDRESS")] = None
     """Join the Dask scheduler at this address."""
@@ -65,21 +64,8 @@ class Bench:
 
 
 def main(argv: Sequence[str]) -> int:
-    """The status is 1 if a trial failed, and 2 for a mistake or a lost scheduler."""
-    try:
-        flags = tyro.cli(Bench, args=argv, prog="hebbgraph bench", config=(tyro.conf.FlagCreatePairsOff,))
-        return _bench(flags)
-    except (ValueError, OSError, MissingExtraError) as error:
-        print(f"hebbgraph bench: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("hebbgraph bench: stopped; the same command carries on from the saved trials", file=sys.stderr)
-        return 130
-
-
-def _bench(flags: Bench) -> int:
-    from hebbgraph.train.bench.session import Session  # loads torch, which --help need not wait for
-
+    """The status is 1 if a trial failed."""
+    flags = parse(Bench, "bench", argv)
     options = Options(flags.out, flags.quick, flags.maps)
     session = Session(flags.suites or Bench.suites, options, flags.seeds, flags.only)
     if flags.list:
@@ -112,12 +98,12 @@ def _list(session: Session) -> None:
 
 def _outcomes(trials: Sequence[Trial], flags: Bench, log: Console) -> Outcomes:
     if not (flags.workers or flags.scheduler):
-        from hebbgraph.train.bench.runner import run_here
-
         yield from run_here(trials)
         return
     require("--workers" if flags.workers else "--scheduler", "distributed")
     from hebbgraph.train.bench.cluster import connect, run_on
 
     with connect(flags.workers, flags.scheduler, flags.dashboard) as client:
+        if flags.dashboard:
+            log.out(f"the dashboard is at {client.dashboard_link}")
         yield from run_on(client, trials, log.out)

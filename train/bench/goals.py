@@ -1,0 +1,103 @@
+"""Other people's goal-reaching worlds: Gymnasium-Robotics' PointMaze, and OGBench's point mazes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from rich.console import RenderableType
+
+from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.train import learn
+from hebbgraph.train.baselines.settings import SACSettings
+
+from .suite import Condition, Figures, Options, Results
+from .tables import cell, column, median, quartiles, table, verdict
+
+U_MAZE = "gymnasium_robotics:PointMaze_UMaze-v3"
+BUDGETS = {
+    U_MAZE: 20_000,
+    "gymnasium_robotics:PointMaze_Medium-v3": 20_000,
+    "gymnasium_robotics:PointMaze_Large-v3": 40_000,
+    "ogbench:pointmaze-medium-v0": 40_000,
+    "ogbench:pointmaze-large-v0": 40_000,
+}
+TARGET = 0.95
+SCORING_SEED = 1_000_000  # beyond those of the training episodes
+
+Policy = Callable[[Any, Any], np.ndarray]
+"""From an observation, and the goal that ``info`` held if any, to an action."""
+
+
+def goal_trial(
+    seed: int, world: str, steps: int, episodes: int, config: ARMSConfig, controller: str | None = None
+) -> Figures:
+    """ARMS in the world with this ``module:EnvId``."""
+    with closing(gym.make(world)) as env:
+        agent = learn(ARMS.for_env(env, config, seed=seed, controller=controller), env, steps).eval()
+        success = success_rate(env, lambda seen, goal: agent(seen, goal).numpy(), episodes, agent.reset)
+    return {"steps": agent.steps, "success": success, "vertices": agent.segraph.n_vertices}
+
+
+def sac_trial(seed: int, world: str, steps: int, episodes: int, settings: SACSettings) -> Figures:
+    """SAC with hindsight replay, scored on its mean action."""
+    from hebbgraph.train.baselines.sac_her import learn_sac_her
+
+    with closing(gym.make(world)) as env:
+        model = learn_sac_her(env, steps, settings, seed)
+        success = success_rate(env, lambda seen, _: model.predict(seen, deterministic=True)[0], episodes)
+    return {"steps": model.num_timesteps, "success": success}
+
+
+def success_rate(
+    env: gym.Env, policy: Policy, episodes: int, begin: Callable[[], None] | None = None
+) -> float:
+    """The share of episodes in which the env reports success. Every agent meets the same episodes."""
+    tasks, won = getattr(env.unwrapped, "num_tasks", 0), 0
+    for episode in range(episodes):
+        np.random.seed(SCORING_SEED + episode)  # OGBench places starts and goals by the global generator
+        options = {"task_id": 1 + episode % tasks} if tasks else None
+        observation, info = env.reset(seed=SCORING_SEED + episode, options=options)
+        goal, over = info.get("goal"), False
+        if begin:
+            begin()
+        while not over:
+            observation, _, terminated, truncated, info = env.step(policy(observation, goal))
+            over = bool(info["success"] or terminated or truncated)
+        won += bool(info["success"])
+    return won / episodes
+
+
+def conditions(options: Options) -> list[Condition]:
+    seeds, episodes = (1, 2) if options.quick else (3, 50)
+    chosen = []
+    for world, budget in BUDGETS.items():
+        module, _, name = world.partition(":")
+        params = {"world": world, "steps": 1100 if options.quick else budget, "episodes": episodes}
+        chosen.append(
+            Condition(f"{name}, ARMS", goal_trial, params | {"config": ARMSConfig()}, seeds, (module,))
+        )
+        if world == U_MAZE:
+            needs = module, "stable_baselines3"
+            chosen.append(
+                Condition(f"{name}, SAC+HER", sac_trial, params | {"settings": SACSettings()}, seeds, needs)
+            )
+    return chosen
+
+
+def report(results: Results, options: Options) -> Iterator[RenderableType]:
+    rows = table(
+        "Other people's worlds",
+        *("World", "Agent", "Steps", "Seeds", "Success", "Worst seed", f"Median ≥ {TARGET}"),
+        caption="(Q1, median, Q3) of the share of episodes that the env calls a success.",
+    )
+    for name, trials in results.items():
+        if trials:
+            (world, agent), success = name.split(", "), column(trials, "success")
+            met = (median(success) or 0) >= TARGET if agent == "ARMS" and not options.quick else None
+            scores = quartiles(success, ".2f"), cell(min(success), ".2f"), verdict(met)
+            rows.add_row(world, agent, f"{trials[0]['steps']:,}", str(len(trials)), *scores)
+    yield rows
