@@ -118,6 +118,28 @@ class RasterLayout(GridLayout):
         return self.pixels.holds(self.pixels.cells(points))
 
 
+def _reference_grid(region: shapely.Geometry, walls: Walls, radius: float, cell: float) -> Grid:
+    """The cells of a region between whose centres a disc can surely move."""
+    low, high = np.reshape(region.bounds, (2, 2))
+    length = np.linalg.norm(np.diff(walls.segments, axis=1), axis=-1).sum()
+    cell = max(cell, (high - low).max() / _MAX_REFERENCE_SIDE, length / MAX_WALLS)
+    shape = np.ceil((high - low) / cell).astype(int)
+    centres = low + cell * (np.indices(shape).reshape(2, -1).T + 0.5)
+    shapely.prepare(region)
+    inside = shapely.contains_xy(region, centres)
+    # With this much room at two neighbouring centres, the disc has its radius all the way between:
+    # 0.75² covers half a diagonal, and half the spacing of the marks on the walls.
+    room = math.hypot(radius + 2 * walls.skin, 0.75 * cell)
+    marks = KDTree(sample(walls.segments, cell / 2)[0])
+    inside[inside] = np.isinf(marks.query(centres[inside], distance_upper_bound=room)[0])
+    return Grid(inside.reshape(shape), low, cell * np.eye(2))
+
+
+def _large_regions(grid: Grid) -> int:
+    sizes = np.bincount(ndimage.label(grid.passable)[0][grid.passable])
+    return int((sizes > 0.005 * sizes.sum()).sum())
+
+
 class RegionLayout(GridLayout):
     """The inside of a shapely region, crossed by any number of ``(n, 2, 2)`` walls with no thickness.
 
@@ -137,23 +159,10 @@ class RegionLayout(GridLayout):
         self.region, self.y_down = region, y_down
         self._fences = shapely.multilinestrings(fences) if fences is not None else shapely.MultiLineString()
         walls = Walls(boundary(region) if fences is None else np.vstack([boundary(region), fences]), radius)
-        low, high = np.reshape(region.bounds, (2, 2))
-        length = np.linalg.norm(np.diff(walls.segments, axis=1), axis=-1).sum()
-        cell = max(
-            cell or math.sqrt(region.area / REFERENCE_CELLS),
-            (high - low).max() / _MAX_REFERENCE_SIDE,
-            length / MAX_WALLS,
-        )
-        passable = np.zeros(np.ceil((high - low) / cell).astype(int), bool)
-        grid = Grid(passable, low, cell * np.eye(2))
-        centres = grid.centres(np.argwhere(~passable))
-        shapely.prepare(region)
-        inside = shapely.contains_xy(region, centres)
-        # With this much room at two neighbouring centres, the robot has its radius all the way between.
-        room = math.hypot(radius + 2 * walls.skin, 0.75 * cell)
-        marks = KDTree(sample(walls.segments, cell / 2)[0])
-        inside[inside] = np.isinf(marks.query(centres[inside], distance_upper_bound=room)[0])
-        passable.flat = inside
+        grid = _reference_grid(region, walls, radius, cell or math.sqrt(region.area / REFERENCE_CELLS))
+        if cell is None and _large_regions(grid) > 1:  # doors narrower than the cells may join them
+            finer = (_reference_grid(region, walls, radius, grid.side / factor) for factor in (2, 4))
+            grid = min(grid, *finer, key=_large_regions)
         super().__init__(walls, grid, radius, start)
 
     def is_free(self, points: np.ndarray) -> np.ndarray:

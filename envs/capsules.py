@@ -43,6 +43,7 @@ class CapsuleLayout(Layout):
         self._likely = 0  # the capsule that held the last move; trying it first only saves time
 
     def is_free(self, points: np.ndarray) -> np.ndarray:
+        points = points.clip(self.bounds[0] - 1, self.bounds[1] + 1)  # a far point would overflow
         batches = np.array_split(points, 1 + points.size * len(self._capsules) // 2**20)
         return np.concatenate([self.skeleton.gaps(batch).min(-1) <= self.half_width for batch in batches])
 
