@@ -32,7 +32,7 @@ class Grid:
 
     def holds(self, cells: np.ndarray) -> np.ndarray:
         """Which of ``(n, 2)`` cells are on the grid and passable."""
-        inside = ((cells >= 0) & (cells < self.passable.shape)).all(axis=1)
+        inside = np.logical_and.reduce((cells >= 0) & (cells < self.passable.shape), axis=1)
         return inside & self.passable[tuple((cells * inside[:, None]).T)]
 
     def region(self, cell: Cell | None = None) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .layout import Layout, Point, Problem
 from .rendering import draw
@@ -29,6 +30,7 @@ class Maze(gym.Env):
     Args:
         layout: The geometry.
         step: The distance covered by an action of unit length.
+        start: Where the agent starts, if not at the layout's own start.
         jump: An action is instead a displacement of any length, as in the paper's 3D and 4D runs.
         noise: The standard deviation added to each component of an action.
         swap: A step count and the layout that then takes over, unannounced. A fixed layout waits
@@ -46,6 +48,7 @@ class Maze(gym.Env):
         layout: Layout,
         step: float = 0.5,
         *,
+        start: ArrayLike | None = None,
         jump: bool = False,
         noise: float = 0.0,
         swap: tuple[int, Successor] | None = None,
@@ -71,7 +74,8 @@ class Maze(gym.Env):
         self.step_length, self.jump, self.noise = step, jump, noise
         self.unit, self.offset = np.full(layout.dim, unit, float), offset
         self._plain_units = bool((self.unit == 1).all() and not np.any(offset))
-        self.position: Point = layout.start.tolist()
+        self._start = layout.standing_place(layout.start if start is None else start, "the start")
+        self.position: Point = list(self._start)
         self.steps_taken = 0
         boxes = np.vstack([layout.bounds, (layout if swap is None else swap[1]).bounds])
         self._diameter = float(np.linalg.norm(np.ptp(boxes, axis=0)))
@@ -110,7 +114,7 @@ class Maze(gym.Env):
         """Go back to the start, or to ``options["start"]``."""
         super().reset(seed=seed)
         first = self._first_layout
-        self.position = first.standing_place((options or {}).get("start", first.start))
+        self.position = first.standing_place((options or {}).get("start", self._start), "the start")
         self.layout, self.steps_taken, self._swapped_at = first, 0, None
         return self.observation(), {}
 
@@ -173,7 +177,7 @@ class Maze(gym.Env):
     def fingerprint(self) -> str:
         """A hash of the geometry and the options: the same in every process, wherever the map is kept."""
         first, options = self._first_layout, self._options()
-        shapes = [*first.geometry(), first.start]
+        shapes = [*first.geometry(), np.array(self._start)]
         if self.swap:
             after = self.swap[1]
             second = after if isinstance(after, Layout) else after.around(first.start.tolist())

@@ -80,7 +80,7 @@ def test_a_foreign_state_is_refused_and_changes_nothing(change):
 
 def test_fingerprints_tell_worlds_and_options_apart(folder):
     options = [{"step": 0.4}, {"jump": True}, {"noise": 0.1}, {"unit": 1e-9}, {"unit": 2e-9}, {"offset": 1}]
-    options += [{"swap_at": 5}, {"swap_at": 6}, {"maze_seed": 2}]
+    options += [{"swap_at": 5}, {"swap_at": 6}, {"maze_seed": 2}, {"start": (6, 6)}]
     mazes = [make(name) for name in MAZES] + [make("5x5", **option) for option in options]
     mazes += [make("capsules", half_width=0.4), make("two-rooms", maze_seed=1), make("one-way", maze_seed=1)]
     mazes += [
@@ -155,6 +155,23 @@ def test_how_far_an_action_moves(action, options, moved):
     assert env.step(action)[0] - 15 == pytest.approx(moved, abs=1e-4)
 
 
+def test_a_built_in_world_resets_to_a_chosen_start():
+    env = make("5x5", start=(6, 12))
+    run(env, 20)
+    assert env.reset()[0].tolist() == [6, 12]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_pickled_map_runs_alike(folder, name):
+    env = load_maze(folder / name)
+    twin = pickle.loads(pickle.dumps(env))
+    assert data_equivalence(run(twin, 100), run(env, 100), exact=True)
+    assert (twin.fingerprint, twin.problems(1, 0)[0].distance) == (
+        env.fingerprint,
+        env.problems(1, 0)[0].distance,
+    )
+
+
 def test_noise_has_its_stated_size():
     env = load_maze(np.ones((99, 99), bool), step=0.5, noise=0.2)
     env.reset(seed=0)
@@ -191,6 +208,7 @@ def test_a_bad_action_is_refused(action):
 @pytest.mark.parametrize(
     "option",
     [
+        {"start": (3, 3)},
         {"step": 0},
         {"noise": -1},
         {"unit": 0},
