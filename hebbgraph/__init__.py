@@ -1,20 +1,26 @@
 """Hebbian binding, graph memory, band cells and wave pathfinding as PyTorch modules."""
 
+import sys as _sys
+from importlib import import_module as _import_module
+from importlib import machinery as _machinery
 from pathlib import Path as _Path
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from .band_cells import BandCells
-from .binding import Binding, HebbianMemory, bind, recall
-from .dijkstra import ScipyPathfinder
-from .fields import ExactFields, PlaceFields
-from .frequencies import frequency_range
-from .graph import GraphMemory
-from .hark import HaRKMemory
-from .waves import WavePathfinder
+if _TYPE_CHECKING:
+    from .band_cells import BandCells
+    from .binding import Binding, HebbianMemory, bind, hebbian_read, hebbian_write, recall
+    from .dijkstra import ScipyPathfinder
+    from .fields import ExactFields, PlaceFields
+    from .frequencies import frequency_range
+    from .graph import Edges, GraphMemory
+    from .hark import HaRKMemory, hark_read, hark_write
+    from .waves import WavePathfinder
 
 __version__ = "0.1.0"
 __all__ = [
     "BandCells",
     "Binding",
+    "Edges",
     "ExactFields",
     "GraphMemory",
     "HaRKMemory",
@@ -24,11 +30,51 @@ __all__ = [
     "WavePathfinder",
     "bind",
     "frequency_range",
+    "hark_read",
+    "hark_write",
+    "hebbian_read",
+    "hebbian_write",
     "recall",
 ]
 
-# In a checkout, models/, envs/ and train/ lie beside this folder; installed, they lie inside it.
-# Python started in a checkout finds this folder first, so let it look one level up as well.
-_here = _Path(__file__).parent
-if not (_here / "models").is_dir():
-    __path__.append(str(_here.parent))
+# Each name is imported on first use, so that `hebbgraph --help` does not wait for torch.
+_EXPORTS = {
+    "band_cells": ("BandCells",),
+    "binding": ("Binding", "HebbianMemory", "bind", "hebbian_read", "hebbian_write", "recall"),
+    "dijkstra": ("ScipyPathfinder",),
+    "fields": ("ExactFields", "PlaceFields"),
+    "frequencies": ("frequency_range",),
+    "graph": ("Edges", "GraphMemory"),
+    "hark": ("HaRKMemory", "hark_read", "hark_write"),
+    "waves": ("WavePathfinder",),
+}
+
+if not _TYPE_CHECKING:  # so that a type checker still flags a misspelt name
+
+    def __getattr__(name: str) -> object:
+        for home, names in _EXPORTS.items():
+            if name in names:
+                globals()[name] = value = getattr(_import_module(f".{home}", __name__), name)
+                return value
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+class _Checkout:
+    """Find models/, envs/ and train/ beside this folder, where a checkout has them.
+
+    Installed, they lie inside it, but Python started in a checkout finds this copy first.
+    """
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> _machinery.ModuleSpec | None:
+        if name not in ("hebbgraph.envs", "hebbgraph.models", "hebbgraph.train"):
+            return None
+        return _machinery.PathFinder.find_spec(name, [str(_Path(__file__).parents[1])])
+
+
+if not (_Path(__file__).parent / "models").is_dir():
+    _sys.meta_path.insert(0, _Checkout())

@@ -1,4 +1,4 @@
-"""What every module shares: storage that grows, and checks that name the argument."""
+"""What every module with state shares: buffers that grow, and casts that lose nothing."""
 
 from __future__ import annotations
 
@@ -8,67 +8,57 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-Indices = Tensor | Sequence[int] | int
+from ._checks import check_count as check_count
 
 
 class Store(nn.Module):
     """A module whose buffers named in ``growing`` gain rows as they are needed.
 
     A ``state_dict`` loads whatever the two sizes are. Half precision is refused, because it can
-    hold neither a phase nor a count.
+    hold neither a phase nor a count. Buffers named in ``precise`` keep their dtype through a cast.
     """
 
     growing: ClassVar[dict[str, float]] = {}  # buffer name -> the value of an unused row
+    precise: ClassVar[tuple[str, ...]] = ()
 
     def _reserve(self, names: Sequence[str], rows: int, limit: int | None = None) -> None:
         """Make the named buffers at least ``rows`` long, with slack so that growth is amortised."""
-        held = len(getattr(self, names[0]))
+        held = getattr(self, names[0]).shape[0]
         if rows <= held:
             return
         rows = max(rows, held + held // 4 + 16)
         extra = (rows if limit is None else min(rows, limit)) - held
-        for name in names:
-            old = getattr(self, name)
-            setattr(self, name, torch.cat([old, old.new_full((extra, *old.shape[1:]), self.growing[name])]))
+        with torch.inference_mode(False):  # or the buffers could never be written outside that mode
+            for name in names:
+                old = getattr(self, name)
+                blank = old.new_full((extra, *old.shape[1:]), self.growing[name])
+                setattr(self, name, torch.cat([old, blank]))
+
+    def _misfit(self, saved: dict[str, Tensor]) -> str | None:
+        """Why the saved growing buffers cannot be loaded, if their shapes do not already show it."""
+        return None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        for name in self.growing:
-            saved, mine = state_dict.get(prefix + name), getattr(self, name)
-            if isinstance(saved, Tensor) and saved.shape[1:] == mine.shape[1:]:
-                setattr(self, name, mine.new_empty(saved.shape))
+        found = {name: state_dict.get(prefix + name) for name in self.growing}
+        saved = {name: rows for name, rows in found.items() if isinstance(rows, Tensor) and rows.dim()}
+        if len(saved) == len(found) and (reason := self._misfit(saved)):
+            args[-1].append(f"{prefix or type(self).__name__}: {reason}")  # torch raises these together
+            return
+        with torch.inference_mode(False):
+            for name, rows in saved.items():
+                if rows.shape[1:] == (mine := getattr(self, name)).shape[1:]:
+                    setattr(self, name, mine.new_empty(rows.shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if fn(torch.zeros(1)).dtype in (torch.float16, torch.bfloat16):
+        if (dtype := fn(torch.zeros(1, dtype=torch.float32)).dtype) not in (torch.float32, torch.float64):
             raise TypeError(
-                f"{type(self).__name__} needs float32 or float64; use autocast for half precision"
+                f"{type(self).__name__} needs float32 or float64, not {dtype}; autocast is safe to use"
             )
-        return super()._apply(fn, recurse)
-
-
-def check_width(name: str, tensor: Tensor, width: int) -> None:
-    if tensor.dim() == 0 or tensor.shape[-1] != width:
-        raise ValueError(f"{name} must have shape (..., {width}), not {tuple(tensor.shape)}")
-
-
-def check_finite(name: str, tensor: Tensor) -> None:
-    if not tensor.isfinite().all():
-        raise ValueError(f"{name} holds NaN or infinity")
-
-
-def check_count(name: str, count: int) -> None:
-    if isinstance(count, bool) or not hasattr(count, "__index__") or count < 1:
-        raise ValueError(f"{name} must be a positive integer, not {count!r}")
-
-
-def vertex_list(name: str, vertices: Indices, capacity: int) -> list[int]:
-    """Flatten vertex indices to a list, refusing any outside the capacity."""
-    listed: Any = vertices
-    if isinstance(vertices, int):
-        listed = [vertices]
-    elif not isinstance(vertices, list):
-        listed = torch.as_tensor(vertices).flatten().tolist()
-    for vertex in listed:
-        if type(vertex) is not int or not 0 <= vertex < capacity:
-            raise ValueError(f"{name} must hold integers from 0 to {capacity - 1}, not {vertex!r}")
-    return listed
+        before = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        for name, old in before.items():
+            new = getattr(self, name)
+            if new.dtype != old.dtype and (name in self.precise or not old.is_floating_point()):
+                setattr(self, name, old.to(new.device))
+        return self

@@ -82,7 +82,7 @@ class Bundle:
                 return times.index_select(0, self.ranks).T
 
     def trace(self, times: Tensor, ends: Tensor) -> list[list[int]]:
-        """Walk each wave back from its end while an edge leads in from an earlier vertex, the lowest first."""
+        """Walk each wave back from its end, each time to the lowest earlier vertex that led to it."""
         walk, size = [ends], times.shape[1]
         diagonals = torch.arange(len(self.lengths), device=ends.device)
         while self.lengths:

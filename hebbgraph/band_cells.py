@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ._base import Store, check_width
+from ._base import Store
+from ._checks import check_count, check_points, check_width, common_batch
+from ._decoding import locate
+from ._ops import in_chunks
+from ._widths import Sigma, widths
 from .frequencies import frequency_range, lattice_frequencies, random_frequencies
-
-Sigma = Tensor | float
 
 
 class BandCells(Store):
-    """Encode a point ``x`` as the key ``exp(2πi Γx)``.
+    """Encode a point ``x`` as the key ``exp(2πi Γx)``, so that ``key(x) * key(y) = key(x + y)``.
 
     Each frequency γ is paired with -γ, which makes the kernel real. The second half of a key is
-    therefore the conjugate of the first, and only the first half's frequencies are stored.
+    therefore the conjugate of the first, and ``frequencies`` holds only the first half's.
+
+    A ``sigma`` is a number, a tensor with one for each point, or one for each axis: a tuple, or a
+    tensor with as many dimensions as the points.
 
     Args:
         dim: The dimension of the space (d).
@@ -26,6 +32,16 @@ class BandCells(Store):
         sigma_range: The narrowest and the widest Gaussian that the cells must serve.
         seed: Fixes the frequencies.
         sampling: An even lattice, or the paper's independent draws.
+        learnable: Make the frequencies a parameter. Whatever a memory holds was written with the
+            frequencies of its time, so write it again after they change.
+
+    Example:
+        >>> cells = BandCells(dim=2)
+        >>> key = cells.shift(cells(torch.tensor([1.0, 2.0])), torch.tensor([0.5, -4.0]))
+        >>> cells.decode(key)
+        tensor([ 1.5000, -2.0000])
+        >>> cells.kernel(torch.tensor([0.0, 2.0]), sigma=(1.0, 2.0)).round(decimals=3)
+        tensor(0.3680)
     """
 
     frequencies: Tensor
@@ -38,52 +54,131 @@ class BandCells(Store):
         seed: int = 0,
         *,
         sampling: Literal["lattice", "random"] = "lattice",
+        learnable: bool = False,
     ) -> None:
         super().__init__()
-        if n_cells < 2 or n_cells % 2:
-            raise ValueError(f"n_cells must be a positive even number, not {n_cells}")
-        if not 0 < sigma_range[0] <= sigma_range[1] < math.inf:
+        check_count("n_cells", n_cells)
+        if n_cells % 2:
+            raise ValueError(f"n_cells must be even, not {n_cells}")
+        if len(sigma_range) != 2 or not 0 < sigma_range[0] <= sigma_range[1] < math.inf:
             raise ValueError(f"sigma_range must be (low, high) with 0 < low <= high, not {sigma_range}")
         if sampling not in ("lattice", "random"):
             raise ValueError(f"sampling must be 'lattice' or 'random', not {sampling!r}")
-        self.dim, self.n_cells, self.sigma_range = dim, n_cells, sigma_range
-        low, high = frequency_range(dim, sigma_range[1])[0], frequency_range(dim, sigma_range[0])[1]
+        self.dim, self.n_cells = dim, n_cells
+        self.sigma_range = narrowest, widest = float(sigma_range[0]), float(sigma_range[1])
+        low, high = frequency_range(dim, widest)[0], frequency_range(dim, narrowest)[1]
         draw = lattice_frequencies if sampling == "lattice" else random_frequencies
-        self.register_buffer("frequencies", draw(dim, n_cells // 2, low, high, seed).float())
-
-    def _angles(self, points: Tensor, dtype: torch.dtype) -> Tensor:
-        """Phases of the first half. Whole turns are dropped in the points' own precision."""
-        check_width("points", points, self.dim)
-        exact = torch.promote_types(points.dtype, self.frequencies.dtype)
-        turns = points.to(exact) @ self.frequencies.to(exact).T
-        return turns.frac().to(dtype) * math.tau
-
-    def features(self, points: Tensor) -> Tensor:
-        """The cosines, then the sines, of the phases: ``(..., dim) -> (..., N)``, real."""
-        angles = self._angles(points, self.frequencies.dtype)
-        return torch.cat([angles.cos(), angles.sin()], -1)
+        # Rounded to float32 whatever the dtype, so that no later cast can move a stored phase.
+        drawn = draw(dim, n_cells // 2, low, high, seed).float()
+        drawn = drawn.to(torch.get_default_device(), torch.get_default_dtype())
+        if learnable:
+            self.frequencies = nn.Parameter(drawn)
+        else:
+            self.register_buffer("frequencies", drawn)
 
     def forward(self, points: Tensor) -> Tensor:
-        """``(..., dim)`` real points to ``(..., N)`` complex keys."""
-        angles = self._angles(points, torch.promote_types(points.dtype, self.frequencies.dtype))
-        half = torch.complex(angles.cos(), angles.sin())
-        return torch.cat([half, half.conj()], -1)
+        """``(..., dim)`` real points to ``(..., N)`` complex keys, as precise as the points or the cells."""
+        check_points("points", points, self.dim)
+        dtype = self._dtype(points)
+
+        def keys(chunk: Tensor) -> Tensor:
+            angles = self._angles(chunk, dtype)
+            half = torch.complex(angles.cos(), angles.sin())
+            return torch.cat([half, half.conj_physical()], -1)
+
+        return self._each(keys, points)
+
+    def features(self, points: Tensor) -> Tensor:
+        """The key for ordinary layers: the cosines, then the sines, of its first half.
+
+        Shapes:
+            points: ``(..., dim)``; result: ``(..., N)``, real, in the cells' dtype.
+        """
+        check_points("points", points, self.dim)
+        return self._each(lambda chunk: self._features(chunk, self.frequencies.dtype), points)
 
     def shift(self, keys: Tensor, delta: Tensor) -> Tensor:
-        """Path integration: turn the key of ``x`` into the key of ``x + delta``."""
+        """Path integration: turn the ``(..., N)`` key of ``x`` into that of ``x + delta``."""
         check_width("keys", keys, self.n_cells)
+        check_points("delta", delta, self.dim)
+        common_batch(keys=keys.shape[:-1], delta=delta.shape[:-1])
         return keys * self(delta)
 
     def gain(self, sigma: Sigma) -> Tensor:
-        """The weights ``softmax(d ln|γ| - π²σ²|γ|²)``: ``(...) -> (..., N)``."""
-        sigma = torch.as_tensor(sigma).to(self.frequencies)
-        low, high = self.sigma_range
-        if not ((sigma >= low * 0.999) & (sigma <= high * 1.001)).all():
-            raise ValueError(f"sigma must lie in the cells' range, {low} to {high}")
-        squares = self.frequencies.square().sum(-1)
-        half = (self.dim / 2 * squares.log() - (math.pi * sigma.unsqueeze(-1)).square() * squares).softmax(-1)
+        """The weights ``softmax(d ln|γ| - π²|σ⊙γ|²)``, which sum to 1: ``(...) -> (..., N)``."""
+        half = self._half_gain(self._widths(sigma), self._dtype(sigma))
         return torch.cat([half, half], -1) / 2
 
     def kernel(self, delta: Tensor, sigma: Sigma) -> Tensor:
-        """The similarity of keys ``delta`` apart, close to ``exp(-|delta / sigma|²)``."""
-        return (self(delta).real * self.gain(sigma)).sum(-1)
+        """``Σ gain(sigma) * key(delta)``, close to ``exp(-|delta / sigma|²)``: ``(..., dim) -> (...)``."""
+        check_points("delta", delta, self.dim)
+        dtype, spreads = self._dtype(delta), self._widths(sigma, delta)
+
+        def similarity(chunk: Tensor, spread: Tensor) -> Tensor:
+            return (self._angles(chunk, dtype).cos() * self._half_gain(spread, dtype)).sum(-1, keepdim=True)
+
+        batch, rows, spreads = flatten_with(delta, spreads)
+        return in_chunks(similarity, self.n_cells // 2, rows, spreads).view(batch)
+
+    def decode(self, keys: Tensor, near: Tensor | None = None) -> Tensor:
+        """The position that a key stands for, even if the key is noisy, rescaled or has dead cells.
+
+        The slowest cells fix the position up to their wavelength, so it must lie within
+        ``0.3 / frequency_range(dim, sigma_range[1])[0]`` of ``near``, by default the origin. The
+        result is NaN for a key that matches no position found.
+
+        Shapes:
+            keys: ``(..., N)``, complex; near and result: ``(..., dim)``.
+        """
+        check_width("keys", keys, self.n_cells)
+        if not keys.is_complex():
+            raise TypeError(f"keys must be complex, not {keys.dtype}")
+        frequencies = self.frequencies.double()
+        near = self.frequencies.new_zeros(self.dim) if near is None else near
+        check_points("near", near, self.dim)
+        common_batch(keys=keys.shape[:-1], near=near.shape[:-1])
+        first, second = keys.to(torch.complex128).chunk(2, -1)
+        found = locate(frequencies, first + second.conj(), near.double())
+        return found.to(torch.promote_types(keys.real.dtype, near.dtype))
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, n_cells={self.n_cells}, sigma_range={self.sigma_range}"
+
+    # What the memories build on. Arguments are already checked.
+
+    def _dtype(self, given: object) -> torch.dtype:
+        mine = self.frequencies.dtype
+        return torch.promote_types(given.dtype, mine) if isinstance(given, Tensor) else mine
+
+    def _each(self, encode: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        encoded = in_chunks(encode, self.n_cells // 2, points.reshape(-1, self.dim))
+        return encoded.view(*points.shape[:-1], self.n_cells)
+
+    def _angles(self, points: Tensor, dtype: torch.dtype) -> Tensor:
+        """The first half's phases. Whole turns are dropped in float64, safe from autocast and TF32."""
+        turns = nn.functional.linear(points.double(), self.frequencies.double())
+        return turns.frac_().to(dtype).mul_(math.tau)
+
+    def _features(self, points: Tensor, dtype: torch.dtype) -> Tensor:
+        angles = self._angles(points, dtype)
+        return torch.cat([angles.cos(), angles.sin()], -1)
+
+    def _widths(self, sigma: Sigma, points: Tensor | None = None) -> Tensor:
+        like = self.frequencies.new_empty(0, dtype=torch.float64)
+        return widths("sigma", sigma, like, self.dim, self.sigma_range, points)
+
+    def _half_gain(self, spreads: Tensor, dtype: torch.dtype) -> Tensor:
+        """The first half's gain, summing to 1, for ``(..., 1)`` or ``(..., dim)`` float64 widths."""
+        frequencies = self.frequencies.double()
+        speeds = torch.linalg.vector_norm(frequencies, dim=1)
+        scaled = spreads * speeds if spreads.shape[-1] == 1 else (spreads**2 @ frequencies.T**2).sqrt()
+        logits = torch.addcmul(speeds.log().mul_(self.dim), scaled, scaled, value=-(math.pi**2))
+        return logits.softmax(-1).to(dtype)
+
+
+def flatten_with(points: Tensor, spreads: Tensor) -> tuple[torch.Size, Tensor, Tensor]:
+    """Points and their widths as rows, with the batch shape of both. One width for all stays one row."""
+    batch = common_batch(points=points.shape[:-1], sigma=spreads.shape[:-1])
+    if spreads.shape[:-1].numel() != 1:
+        points, spreads = points.expand(*batch, -1), spreads.expand(*batch, -1)
+    return batch, points.reshape(-1, points.shape[-1]), spreads.reshape(-1, spreads.shape[-1])

@@ -9,7 +9,7 @@ import torch
 from scipy.special import betaincinv, lambertw
 from torch import Tensor
 
-from ._base import check_count
+from ._checks import check_count
 
 
 def frequency_range(dim: int, sigma: float, eps: float = 1e-3) -> tuple[float, float]:

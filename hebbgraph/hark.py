@@ -1,38 +1,171 @@
-"""HaRK memory: values stored at points of space, at a chosen resolution."""
+"""HaRK memory: values stored at points of space, at a chosen resolution.
+
+Because frequencies come in pairs ±γ, the bind of a key to a value folds, with no loss, into products
+with the key's N cosines and sines. A real value thus needs no complex arithmetic.
+"""
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
-from ._base import Store, check_finite, check_width
-from .band_cells import BandCells, Sigma
+from ._checks import check_count, check_finite, check_points, check_tensor, check_width, common_batch
+from ._ops import in_chunks, matmul
+from ._sum import BindSum
+from ._widths import Sigma
+from .band_cells import BandCells, flatten_with
+
+_WRITE_CHUNK = 1 << 22  # numbers in one chunk's keys
 
 
-class HaRKMemory(Store):
-    """Bind real values to harmonic relational keys.
+def hark_write(cells: BandCells, points: Tensor, values: Tensor, sigma: Sigma | None = None) -> Tensor:
+    """``Σₖ valuesₖ (gain(sigmaₖ) ⊙ key(pointsₖ))*``: one HaRK memory for each sample, as fast weights.
 
-    A ``sigma`` on writing or on reading spreads each value as a Gaussian of peak 1.
+    Memories add, so a later write is a sum and erasing is a difference. Each has two planes, for what
+    was written without a sigma and with one, so that :func:`hark_read` can give either a peak of 1.
+
+    Shapes:
+        points: ``(..., K, dim)``; values: ``(..., K, M)``; result: ``(..., 2, M, N)``.
+
+    Example:
+        >>> cells, points = BandCells(dim=1), torch.zeros(1, 1)
+        >>> memories = hark_write(cells, points, torch.tensor([[[1.0]], [[2.0]]]))
+        >>> hark_read(cells, memories, points + 1, sigma=1.0).flatten().round(decimals=2)
+        tensor([0.3700, 0.7400])
+    """
+    check_points("points", points, cells.dim)
+    for name, tensor, width in (("points", points, "dim"), ("values", values, "M")):
+        check_tensor(name, tensor, "K", width)
+        check_finite(name, tensor)
+    given = (
+        [points, values]
+        if sigma is None
+        else [points, values, torch.atleast_2d(cells._widths(sigma, points))]
+    )
+    batch = common_batch(points=points.shape[:-1], values=values.shape[:-1], sigma=given[-1].shape[:-1])
+    dtype = cells._dtype(values.real)
+
+    def binds(points: Tensor, values: Tensor, spreads: Tensor | None = None) -> Tensor:
+        keys = cells._features(points, dtype)
+        if spreads is None:
+            return matmul(values.mT, keys) * (2 / cells.n_cells)
+        return matmul(values.mT, keys * _gain(cells, spreads, dtype))
+
+    step = max(16, _WRITE_CHUNK // (max(batch[:-1].numel(), 1) * cells.n_cells))
+    chunks = zip(
+        *(rows.expand(*rows.shape[:-2], batch[-1], -1).split(step, -2) for rows in given), strict=True
+    )
+    total = binds(*next(chunks))
+    for chunk in chunks:
+        total = total + binds(*chunk)
+    planes = [total, torch.zeros_like(total)]
+    return torch.stack(planes if sigma is None else planes[::-1], -3)
+
+
+def hark_read(cells: BandCells, memory: Tensor, points: Tensor, sigma: Sigma | None = None) -> Tensor:
+    """Read several points from each sample's memory; see :func:`hark_write`.
+
+    Shapes:
+        memory: ``(..., 2, M, N)``; points: ``(..., Q, dim)``; result: ``(..., Q, M)``.
+    """
+    check_tensor("memory", memory, "2", "M", "N")
+    if (memory.shape[-3], memory.shape[-1]) != (2, cells.n_cells):
+        raise ValueError(f"memory must have shape (..., 2, M, {cells.n_cells}), not {tuple(memory.shape)}")
+    check_points("points", points, cells.dim)
+    check_tensor("points", points, "Q", "dim")
+    common_batch(memory=memory.shape[:-3], points=points.shape[:-2])
+    return _read(
+        cells, memory, points, None if sigma is None else torch.atleast_2d(cells._widths(sigma, points))
+    )
+
+
+def _gain(cells: BandCells, spreads: Tensor, dtype: torch.dtype) -> Tensor:
+    """The gain on each cosine and each sine."""
+    half = cells._half_gain(spreads, dtype)
+    return torch.cat([half, half], -1)
+
+
+def _read(cells: BandCells, memory: Tensor, points: Tensor, spreads: Tensor | None) -> Tensor:
+    if memory.is_complex():  # the kernel is real, so the two parts never mix
+        both = _read(cells, torch.cat([memory.real, memory.imag], -2), points, spreads)
+        return torch.complex(*both.chunk(2, -1))
+    dtype, half = cells._dtype(memory), cells.n_cells // 2
+    sharp, smooth = memory.to(dtype).unbind(-3)
+
+    def filters(spreads: Tensor) -> tuple[Tensor, Tensor]:
+        gain = _gain(cells, spreads, dtype)
+        return gain * half, gain * (2 / gain.square().sum(-1, keepdim=True))
+
+    def read_each(chunk: Tensor, spreads: Tensor) -> Tensor:
+        keys, (on_sharp, on_smooth) = cells._features(chunk, dtype), filters(spreads)
+        return matmul(keys * on_sharp, sharp.mT) + matmul(keys * on_smooth, smooth.mT)
+
+    def read_all(chunk: Tensor) -> Tensor:
+        angles = cells._angles(chunk, dtype)
+        return matmul(angles.cos(), on_cosines.mT) + matmul(angles.sin(), on_sines.mT)
+
+    width = points.shape[:-2].numel() * half
+    if spreads is None:
+        weight = sharp + smooth
+    elif spreads.shape[-2] == 1:  # one sigma for all the points goes into the weights
+        on_sharp, on_smooth = filters(spreads)
+        weight = sharp * on_sharp + smooth * on_smooth
+    else:
+        return in_chunks(read_each, width, points, spreads)
+    on_cosines, on_sines = weight.chunk(2, -1)
+    return in_chunks(read_all, width, points)
+
+
+class HaRKMemory(BindSum):
+    """Values bound to the harmonic relational keys of points.
+
+    What is read at a displacement δ from a stored point is the value times a kernel. With a ``sigma``
+    on writing or on reading it is ``exp(-|δ / σ|²)``. With one on both it is a band-pass filter, of
+    peak 1 if the two are equal. With none it is the plain similarity of the keys.
+
+    Results are real until a complex value is written. Gradients reach the points and sigmas that are
+    read, and whatever was written since the last backward pass through the memory.
+
+    Example:
+        >>> memory = HaRKMemory(BandCells(dim=2), value_dim=1)
+        >>> memory.write(torch.tensor([3.0, 4.0]), torch.tensor([10.0]), sigma=2.0)
+        >>> memory(torch.tensor([[3.0, 4.0], [5.0, 4.0]])).round(decimals=2)
+        tensor([[10.0000],
+                [ 3.6800]])
     """
 
-    weight: Tensor
-
     def __init__(self, cells: BandCells, value_dim: int) -> None:
-        super().__init__()
+        check_count("value_dim", value_dim)
+        super().__init__(cells.frequencies.new_zeros(2, value_dim, cells.n_cells))
         self.cells, self.value_dim = cells, value_dim
-        self.register_buffer("weight", cells.frequencies.new_zeros(value_dim, cells.n_cells))
 
     def write(self, points: Tensor, values: Tensor, sigma: Sigma | None = None) -> None:
         """Store ``(..., value_dim)`` values at ``(..., dim)`` points."""
-        check_width("values", values, self.value_dim)
-        check_finite("points", points)
-        check_finite("values", values)
-        keys = self._keys(points, sigma).reshape(-1, self.cells.n_cells)
-        self.weight = self.weight + values.reshape(-1, self.value_dim).to(keys).T @ keys
+        self._add(self._binds(points, values, sigma))
+
+    def erase(self, points: Tensor, values: Tensor, sigma: Sigma | None = None) -> None:
+        """Undo the same write, up to rounding."""
+        self._add(-self._binds(points, values, sigma))
 
     def forward(self, points: Tensor, sigma: Sigma | None = None) -> Tensor:
         """Read at ``(..., dim)`` points, giving ``(..., value_dim)``."""
-        return self._keys(points, sigma) @ self.weight.T * 2 / self.cells.n_cells
+        cells = self.cells
+        check_points("points", points, cells.dim)
+        batch, rows, spreads = points.shape[:-1], points.reshape(-1, cells.dim), None
+        if sigma is not None:
+            batch, rows, spreads = flatten_with(points, cells._widths(sigma, points))
+        return _read(cells, self._total(), rows, spreads).view(*batch, self.value_dim)
 
-    def _keys(self, points: Tensor, sigma: Sigma | None) -> Tensor:
-        features = self.cells.features(points)
-        return features if sigma is None else features * self.cells.gain(sigma) * self.cells.n_cells
+    def extra_repr(self) -> str:
+        return f"value_dim={self.value_dim}"
+
+    def _binds(self, points: Tensor, values: Tensor, sigma: Sigma | None) -> Tensor:
+        check_points("points", points, self.cells.dim)
+        check_width("values", values, self.value_dim)
+        given = {"points": points, "values": values}
+        if sigma is not None:
+            given["sigma"] = self.cells._widths(sigma, points)
+        batch = common_batch(**{name: tensor.shape[:-1] for name, tensor in given.items()})
+        return hark_write(
+            self.cells, *(each.expand(*batch, -1).reshape(-1, each.shape[-1]) for each in given.values())
+        )

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from . import _arrivals
 from ._arrivals import Seeds, open_edges, reverse, unit_edges
-from ._base import Indices, vertex_list
 from ._batched import Bundle
+from ._checks import Indices, vertex_list
 from ._midpoints import midpoint_path
 from .graph import Edges, GraphMemory
 
@@ -25,7 +25,8 @@ class WavePathfinder(nn.Module):
     """Shortest paths by waves, which spread one edge with each hop.
 
     A graph is a :class:`GraphMemory` or its :class:`Edges`. A start or a goal is a vertex, or a
-    boolean mask of shape ``(capacity,)`` for a set of them. Time grows as edges × hops.
+    boolean mask of shape ``(capacity,)`` for a set of them. Of equally cheap paths, the one by
+    the lowest vertices wins. Time grows as edges × hops.
 
     Example:
         >>> graph, waves = GraphMemory(4), WavePathfinder()
@@ -55,7 +56,7 @@ class WavePathfinder(nn.Module):
         comes after O(k) products with G and the rest as they are asked for. Other costs need the whole
         search first. Later edits to the graph do not change the path.
 
-        A ``generator`` breaks the recursion's ties at random, as in the paper, instead of by the lowest vertex.
+        A ``generator`` breaks the recursion's ties at random, as in the paper.
         """
         edges = open_edges(_edges(graph))
         return self._steps(edges, _seeds("start", start, edges), _seeds("goal", goal, edges), generator)

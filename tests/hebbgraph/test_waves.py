@@ -6,14 +6,14 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import csgraph_from_dense, floyd_warshall
 
 import hebbgraph as hg
-from hebbgraph.graph import Edges
+from hebbgraph import Edges, _midpoints
+from hebbgraph.testing import seeded
 
-seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 both = pytest.mark.parametrize("waves", [hg.WavePathfinder(), hg.ScipyPathfinder()], ids=["waves", "scipy"])
 COSTS = {
     "unit": lambda rng, n: np.ones(n),
@@ -75,7 +75,7 @@ def chain(size):
 
 
 @both
-@seeded
+@seeded(60)
 @given(cases, st.booleans())
 def test_single_lazy_and_batched_paths_are_shortest(waves, case, between_sets):
     starts, goals = ((case.sets if between_sets else case.vertices)(4) for _ in range(2))
@@ -89,7 +89,7 @@ def test_single_lazy_and_batched_paths_are_shortest(waves, case, between_sets):
 
 
 @both
-@seeded
+@seeded(60)
 @given(cases)
 def test_distances_match(waves, case):
     starts, sets = case.vertices(70), case.sets(3)
@@ -123,8 +123,8 @@ def test_long_paths_neither_overflow_nor_wrap():
 
 
 def test_the_first_step_comes_before_the_rest_is_found(monkeypatch):
-    hops, hop = [], hg._midpoints._hop
-    monkeypatch.setattr(hg._midpoints, "_hop", lambda *args: hops.append(1) or hop(*args))
+    hops, hop = [], _midpoints._hop
+    monkeypatch.setattr(_midpoints, "_hop", lambda *args: hops.append(1) or hop(*args))
     steps = hg.WavePathfinder().steps(chain(257), 0, 256)
     assert [next(steps), next(steps)] == [0, 1]
     early = len(hops)
@@ -151,7 +151,7 @@ def test_batch_shapes(waves):
 
 
 def test_queries_beyond_the_workspace_go_in_groups(monkeypatch):
-    monkeypatch.setattr(hg.waves, "_WORKSPACE", 1)
+    monkeypatch.setattr("hebbgraph.waves._WORKSPACE", 1)
     case = Case(30, 2.5, "varied", 0)
     starts, goals = case.vertices(150), case.vertices(150)
     assert np.array_equal(hg.WavePathfinder().hops(case.graph, starts), case.hops[starts])

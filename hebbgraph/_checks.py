@@ -1,0 +1,75 @@
+"""Checks of arguments, with errors that name them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Indices = Tensor | Sequence[int] | int
+
+
+def inspectable(tensor: Tensor) -> bool:
+    """Whether Python may branch on a tensor's values. It may not under compile, vmap or the meta device."""
+    return not (
+        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or tensor.is_meta
+    )
+
+
+def check_tensor(name: str, tensor: Tensor, *axes: str) -> None:
+    """Require a tensor with at least these trailing axes."""
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(tensor).__name__}")
+    if tensor.dim() < len(axes):
+        raise ValueError(f"{name} must have shape (..., {', '.join(axes)}), not {tuple(tensor.shape)}")
+
+
+def check_width(name: str, tensor: Tensor, width: int) -> None:
+    check_tensor(name, tensor)
+    if tensor.dim() == 0 or tensor.shape[-1] != width:
+        raise ValueError(f"{name} must have shape (..., {width}), not {tuple(tensor.shape)}")
+
+
+def check_points(name: str, tensor: Tensor, dim: int) -> None:
+    check_width(name, tensor, dim)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, not {tensor.dtype}")
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    if inspectable(tensor) and (tensor - tensor).any():  # two kernels, where isfinite takes four
+        raise ValueError(f"{name} holds NaN or infinity")
+
+
+def check_count(name: str, count: int) -> None:
+    if isinstance(count, bool) or not hasattr(count, "__index__") or count < 1:
+        raise ValueError(f"{name} must be a positive integer, not {count!r}")
+
+
+def common_batch(**shapes: Sequence[int]) -> torch.Size:
+    """The shape that the named arguments' leading axes broadcast to."""
+    common: list[int] = []
+    for sizes in zip_longest(*(shape[::-1] for shape in shapes.values()), fillvalue=1):
+        stretched = [size for size in sizes if size != 1] or [1]
+        if any(size != stretched[0] for size in stretched):
+            listed = " and ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+            raise ValueError(f"the leading shapes of {listed} do not match")
+        common.insert(0, stretched[0])
+    return torch.Size(common)
+
+
+def vertex_list(name: str, vertices: Indices, capacity: int) -> list[int]:
+    """Flatten vertex indices to a list, refusing any outside the capacity."""
+    listed: Any = [vertices] if isinstance(vertices, int) else vertices
+    if not isinstance(listed, list) or not all(isinstance(vertex, int) for vertex in listed):
+        try:
+            listed = torch.as_tensor(vertices).flatten().tolist()
+        except (TypeError, ValueError, RuntimeError):
+            listed = [vertices]
+    for vertex in listed:
+        if type(vertex) is not int or not 0 <= vertex < capacity:
+            raise ValueError(f"{name} must hold integers from 0 to {capacity - 1}, not {vertex!r}")
+    return listed

@@ -1,0 +1,43 @@
+"""The position that a key stands for, by unwrapping its phases from the slowest cell to the fastest."""
+
+from __future__ import annotations
+
+import bisect
+import math
+
+import torch
+from torch import Tensor
+
+GROWTH = 1.5  # each band reaches this much further, so that the last one's error stays within half a turn
+POLISH = 8  # further steps on all the cells: noise shortens each step
+CHANCE = 5.0  # a match of so many standard deviations is no accident
+
+
+def locate(frequencies: Tensor, halves: Tensor, guess: Tensor) -> Tensor:
+    """Fit a position to the phases by least squares, over a growing band of frequencies.
+
+    Shapes:
+        frequencies: ``(N/2, dim)``; halves: ``(..., N/2)``, complex; guess and result: ``(..., dim)``.
+    """
+    speeds, order = frequencies.norm(dim=-1).sort()
+    waves, halves = math.tau * frequencies[order], halves[..., order]
+    phases, strengths = halves.angle(), halves.abs()
+    for count in _bands(speeds.tolist(), frequencies.shape[1]):
+        band, strength = waves[:count], strengths[..., :count]
+        inverse, leverage = torch.linalg.pinv(band.T @ band, hermitian=True), band.square().sum(-1)
+        typical = (strength * leverage).sum(-1, keepdim=True) / leverage.sum()
+        weights = strength / typical.clamp(min=1e-300)
+        for _ in range(2 + POLISH * (count == len(waves))):
+            misses = (phases[..., :count] - guess @ band.T + math.pi).remainder(math.tau) - math.pi
+            guess = guess + (weights * misses) @ band @ inverse
+    match = (strengths * (phases - guess @ waves.T).cos()).sum(-1)
+    needed = torch.minimum(CHANCE * strengths.norm(dim=-1) / math.sqrt(2), 0.9 * strengths.sum(-1))
+    return guess.masked_fill(~(match > needed).unsqueeze(-1), math.nan)
+
+
+def _bands(speeds: list[float], dim: int) -> list[int]:
+    """How many of the slowest cells each band takes. The first must fix every coordinate."""
+    counts = [min(max(bisect.bisect(speeds, GROWTH * speeds[0]), 2 * dim), len(speeds))]
+    while counts[-1] < len(speeds):
+        counts.append(max(bisect.bisect(speeds, GROWTH * speeds[counts[-1] - 1]), counts[-1] + 1))
+    return counts

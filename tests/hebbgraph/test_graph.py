@@ -1,0 +1,108 @@
+import math
+
+import pytest
+import torch
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+from torch.testing import assert_close
+
+import hebbgraph as hg
+from hebbgraph.testing import seeded
+
+SIZE = 6
+pairs = st.lists(st.tuples(st.integers(0, SIZE - 1), st.integers(0, SIZE - 1)), max_size=8)
+
+
+def ends(edges):
+    return torch.tensor(edges, dtype=torch.long).view(-1, 2).unbind(1)
+
+
+class GraphAgainstDict(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.graph, self.costs, self.shut, self.slots, self.most = hg.GraphMemory(SIZE), {}, set(), {}, 0
+
+    @rule(edges=pairs, costed=st.booleans(), first=st.integers(0, 9))
+    def link(self, edges, costed, first):
+        costs = [first + index / 2 for index in range(len(edges))]
+        slots = self.graph.link(*ends(edges), torch.tensor(costs) if costed else None).tolist()
+        for edge, cost, slot in zip(edges, costs, slots, strict=True):
+            self.costs[edge] = cost if costed else self.costs.get(edge, 1)
+            assert self.slots.setdefault(edge, slot) == slot
+        self.most = max(self.most, len(self.costs))
+
+    @rule(edges=pairs)
+    def unlink(self, edges):
+        self.graph.unlink(*ends(edges))
+        for edge in set(edges) & set(self.costs):
+            del self.costs[edge], self.slots[edge]
+        self.shut -= set(edges)
+
+    @rule(edges=pairs)
+    def inhibit(self, edges):
+        self.graph.inhibit(*ends(edges))
+        self.shut |= set(edges) & set(self.costs)
+
+    @rule(edges=pairs)
+    def release(self, edges):
+        self.graph.release(*ends(edges))
+        self.shut -= set(edges)
+
+    @rule()
+    def reload(self):
+        saved, self.graph = self.graph.state_dict(), hg.GraphMemory(SIZE)
+        self.graph.load_state_dict(saved)
+
+    @invariant()
+    def holds_the_same_edges(self):
+        columns = zip(*(column.tolist() for column in self.graph.edges()[:3]), strict=True)
+        carrying = sorted(((src, dst), cost) for src, dst, cost in columns if cost < math.inf)
+        assert carrying == sorted(item for item in self.costs.items() if item[0] not in self.shut)
+        assert self.graph.n_edges == len(self.costs)
+        for vertex in range(SIZE):
+            assert self.graph.successors(vertex) == {b: s for (a, b), s in self.slots.items() if a == vertex}
+            assert self.graph.predecessors(vertex) == {
+                a: s for (a, b), s in self.slots.items() if b == vertex
+            }
+            assert self.graph.slot(vertex, 0) == self.slots.get((vertex, 0))
+
+    @invariant()
+    def reuses_freed_slots(self):
+        assert all(slot < self.most for slot in self.slots.values())
+
+    @invariant()
+    def is_the_dense_sum_of_binds(self):
+        one_hot = torch.eye(SIZE, dtype=torch.complex64)
+        src, dst = ends(sorted(set(self.costs) - self.shut))
+        activity = torch.arange(2.0 * SIZE).view(2, SIZE) * (1 - 2j) + 1j
+        assert_close(self.graph(activity), hg.recall(hg.bind(one_hot[src], one_hot[dst]).sum(0), activity))
+
+
+TestGraphAgainstDict = GraphAgainstDict.TestCase
+TestGraphAgainstDict.settings = settings(seeded(30), stateful_step_count=25)
+
+
+def test_activity_flows_from_src_to_dst():
+    graph = hg.GraphMemory(3)
+    graph.link(0, [1, 2], cost=7)
+    graph.link([1], 2)
+    assert graph(torch.tensor([1.0, 10.0, 100.0])).tolist() == [0, 1, 11]
+
+
+def test_an_edit_between_forward_and_backward_is_harmless():
+    graph, activity = hg.GraphMemory(3), torch.ones(3, requires_grad=True)
+    graph.link(1, 2)
+    total = graph(activity).sum()
+    graph.link(0, 1)
+    total.backward()
+    assert activity.grad.tolist() == [0, 1, 0]
+
+
+def test_a_saved_graph_too_big_for_the_capacity_is_refused():
+    big, small = hg.GraphMemory(10), hg.GraphMemory(5)
+    big.link(0, 9)
+    small.link(1, 2)
+    with pytest.raises(RuntimeError, match="capacity of 5"):
+        small.load_state_dict(big.state_dict())
+    assert small.successors(1) == {2: 0}
