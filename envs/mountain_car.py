@@ -21,6 +21,7 @@ class MountainCar(gym.Env):
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array"], "render_fps": 30}  # type: ignore[misc]
+    state_names = ("position (track units)", "velocity (track units a step)")
 
     def __init__(self, level: int = 1, render_mode: str | None = None) -> None:
         if level not in LEVELS:

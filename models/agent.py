@@ -19,11 +19,12 @@ from ._vectors import Point
 from .arms import Loop
 from .body import STEPS_PER_UNIT, Body, Calibration, rest_action
 from .config import ARMSConfig
-from .controllers import ARRIVED, MOVING, Controller, Outcome, Transition
+from .controllers import Controller, Transition
 from .drift import DriftSearch
 from .epistemic import EpistemicSearch
 from .frontier import FrontierSearch
 from .parts import find_device, make_controller
+from .pilot import Pilot
 from .plans import Plan, make_plan
 from .priors import Prior, Reachable
 from .rewards import RouteRewards, VertexRewards
@@ -32,10 +33,8 @@ from .search import Search
 from .segraph import Segraph
 from .spaces import Percept, Spaces, StateFunction, as_tensor
 from .threshold import ThresholdRouting
-from .trip import Move, Purpose, Status, Trip
+from .trip import Status, Trip
 
-DECISIONS = 24  # pieces of planning in one call, after which the agent waits for a step
-MOVE_LIMIT = 200  # steps, after which a move fails whatever its controller says
 _NO_HOOKS = Controller()
 
 
@@ -81,9 +80,8 @@ class ARMS(nn.Module):
         self._routing = rule(self.segraph, self.planner)
         self._prior = Prior(config.prior, self.segraph, reachable)
         self._choose_rules(FrontierSearch if config.search == "frontier" else EpistemicSearch)
-        self._loop: Loop | None = None
-        self._pending: tuple[Percept, Tensor] | None = None  # the step that awaits its observe
-        self._steered: Move | None = None  # the move that the controller was last told to begin
+        self._pilot: Pilot | None = None  # until the body is measured
+        self._pending: list[tuple[Percept, Tensor]] = []  # the step, if any, that awaits its observe
         self.notes: dict[str, Any] = {}
         """Anything that JSON can hold. It is saved with the agent, but is not in the ``state_dict``."""
 
@@ -119,7 +117,7 @@ class ARMS(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.segraph.visits.device
+        return self.segraph.device
 
     @property
     def steps(self) -> int:
@@ -129,7 +127,7 @@ class ARMS(nn.Module):
     @property
     def status(self) -> Status:
         """How things stand with the goal of the last call."""
-        return Status.CALIBRATING if self._loop is None else self._trip.status
+        return Status.CALIBRATING if self._pilot is None else self._trip.status
 
     @property
     def _hooks(self) -> Controller:
@@ -144,7 +142,7 @@ class ARMS(nn.Module):
     def reset(self) -> None:
         """Begin a new trip: the next observation need not follow from the last."""
         if self.training:
-            self._life.trip, self._pending = Trip(learning=True), None
+            self._life.trip, self._pending = Trip(learning=True), []
             self._life.calibration.interrupt()
         else:
             self._trial = Trip(learning=False)
@@ -157,23 +155,20 @@ class ARMS(nn.Module):
         percept = self.spaces.perceive(observation, self._state_function, self.device)
         goal = percept.goal if goal is None else goal
         goal = None if goal is None else self.spaces.point("goal", goal).tolist()
-        state = percept.state.tolist()
-        if self._loop is None and self.training:
-            self._calibrate(state)
-        if self._loop is None or self._life.body is None:
-            probe = self._life.calibration.probe if self.training else None
-            action = self._bounded(
-                probe(self.spaces, self._rngs[True]) if probe else rest_action(self.spaces)
-            )
-        elif self.training and not self._hooks.ready:
-            action = self._bounded(self._ask_controller(percept))
+        training, hooks = self.training, self._hooks
+        if self._pilot is None and training:
+            self._calibrate(percept.state.tolist())
+        if self._pilot is None:
+            probe = self._life.calibration.probe
+            values = probe(self.spaces, self._rngs[True]) if training else rest_action(self.spaces)
         else:
-            body, self._search.reach = self._life.body, self._hooks.reach
-            self._set_goal(self._trip, goal and body.to_frame(goal))
-            self._advance(self._loop, body, percept.state, body.to_frame(state))
-            action = self._bounded(self._ask_controller(percept))
-        if self.training:
-            self._pending = percept, action
+            if hooks.ready or not training:
+                self._search.reach = hooks.reach
+                self._pilot.advance(self.controller, self._trip, percept.state, goal, self._rngs[training])
+            values = self._ask_controller(percept)
+        action = self._bounded(values, percept.state.device)
+        if training:
+            self._pending[:] = [(percept, action)]
         return action
 
     def observe(
@@ -183,16 +178,17 @@ class ARMS(nn.Module):
         percept = self.spaces.perceive(observation, self._state_function, self.device)
         if not math.isfinite(reward):
             raise ValueError(f"reward must be finite, not {reward}")
-        if self.training and self._pending is not None:
-            (before, action), self._pending = self._pending, None
-            self._life.steps = self._search.now = self._life.steps + 1
+        if self.training and self._pending:
+            (before, action), life = self._pending.pop(), self._life
+            life.steps = self._search.now = life.steps + 1
             step = Transition(*before[:2], action, *percept[:2], bool(terminated or truncated))
             if self._hooks.learn(step):
                 self._search.doubt()
-            if self._loop is None and step.last:
-                self._life.calibration.record(percept.state.tolist())
-            if reward or terminated:
-                self._credit(percept.state, float(reward), terminated)
+            if self._pilot is None and step.last:
+                life.calibration.record(percept.state.tolist())
+            elif self._pilot is not None and (reward or terminated):
+                here = self._pilot.body.to_frame(percept.state.tolist())
+                self._pilot.loop.reward(life.trip, here, float(reward), terminated, self._rngs[True])
         if terminated or truncated:
             self.reset()
 
@@ -220,15 +216,6 @@ class ARMS(nn.Module):
             self.train(training)
         return action[None] if batched else action, state
 
-    def _credit(self, state: Tensor, reward: float, terminated: bool) -> None:
-        trip, body = self._life.trip, self._life.body
-        if self._loop is None or body is None or trip.move is None or trip.goal is not None:
-            return
-        self._rewards.state.seen |= reward != 0
-        trip.move.reward += reward
-        if terminated:
-            self._loop.terminated(trip, trip.move, body.to_frame(state.tolist()), reward, self._rngs[True])
-
     def _calibrate(self, state: Point) -> None:
         life, step = self._life, self.config.step
         if step is not None and not self._hooks.needs_body:
@@ -243,7 +230,7 @@ class ARMS(nn.Module):
     def _embody(self) -> None:
         """Hand the measured body to the parts that work in its frame."""
         body = self.segraph.body = self._life.body
-        self._loop = None
+        self._pilot = None
         if body is None:
             return
         search = DriftSearch if body.drifts else FrontierSearch
@@ -251,49 +238,7 @@ class ARMS(nn.Module):
             self._choose_rules(search)
         self._hooks.tune(self.spaces, body)
         precision = self._hooks.precision / body.unit if self._hooks.precision else body.precision
-        self._loop = Loop(self._search, self._rewards, body, precision)
-
-    def _set_goal(self, trip: Trip, goal: Point | None) -> None:
-        """A new goal ends the aim in hand, but a move along an edge is seen through."""
-        if goal == trip.goal:
-            return
-        trip.goal, trip.aim, trip.route = goal, None, None
-        trip.status = Status.NO_GOAL if goal is None else Status.EN_ROUTE
-        trip.bad_anchors.clear()
-        move = trip.move
-        if move is not None and move.purpose in (Purpose.APPROACH, Purpose.WAIT):
-            if goal is not None and math.dist(goal, move.target) < 0.5:  # it has only shifted
-                trip.move = Move(Purpose.APPROACH, goal, move.tolerance, move.tail)
-            else:
-                trip.move = trip.vertex = None
-
-    def _advance(self, loop: Loop, body: Body, state: Tensor, here: Point) -> None:
-        """Conclude and plan moves until there is one to take a step of."""
-        trip, rng = self._trip, self._rngs[self.training]
-        for _ in range(DECISIONS):
-            move = trip.move = trip.move or loop.next_move(trip, here, rng)
-            if move is None:
-                continue
-            self._begin(move, body, state)
-            outcome = self.controller.outcome(state)
-            if not isinstance(outcome, Outcome):
-                raise TypeError(f"a controller's outcome must be MOVING, ARRIVED or GAVE_UP, not {outcome!r}")
-            if (outcome is MOVING and len(move.trail) < MOVE_LIMIT) or (
-                move.purpose is Purpose.WAIT and not move.trail
-            ):
-                break
-            trip.move = loop.conclude(trip, move, here, outcome is ARRIVED, rng)
-        else:
-            move = trip.move = trip.move or Move(Purpose.WAIT, here, 1.0)
-            self._begin(move, body, state)
-        move.trail.append(here)
-
-    def _begin(self, move: Move, body: Body, state: Tensor) -> None:
-        """Our own controllers keep a move for each mode; anyone else's is told again after a switch."""
-        if not move.trail or (move is not self._steered and self._hooks is _NO_HOOKS):
-            target = torch.tensor(body.to_world(move.target), dtype=torch.float64).to(state.device)
-            self.controller.begin(state, target, move.tolerance * body.unit)
-        self._steered = move
+        self._pilot = Pilot(Loop(self._search, self._rewards, body, precision), body)
 
     def _ask_controller(self, percept: Percept) -> Point:
         action = as_tensor("a controller's action", self.controller(percept.state, percept.observation))
@@ -304,11 +249,11 @@ class ARMS(nn.Module):
             )
         return values
 
-    def _bounded(self, action: Point) -> Tensor:
+    def _bounded(self, action: Point, device: torch.device) -> Tensor:
         spaces = self.spaces
         clipped = list(map(min, map(max, action, spaces.action_low), spaces.action_high))
         tensor = torch.tensor(clipped, dtype=getattr(torch, spaces.action_dtype))
-        return (tensor if len(spaces.action_shape) == 1 else tensor.view(spaces.action_shape)).to(self.device)
+        return (tensor if len(spaces.action_shape) == 1 else tensor.view(spaces.action_shape)).to(device)
 
     def _rules(self) -> dict[str, Any]:
         return {"search": self._search, "routing": self._routing, "rewards": self._rewards}
@@ -325,7 +270,7 @@ class ARMS(nn.Module):
         for name, rule in self._rules().items():
             if rule.state is not None:
                 rule.state = rebuild(type(rule.state), saved[name])
-        self._search.now, self._pending = self._life.steps, None
+        self._search.now, self._pending = self._life.steps, []
 
     def save(self, path: str | Path) -> None:
         """Write the whole agent to one safetensors file."""

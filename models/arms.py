@@ -29,6 +29,10 @@ class Loop:
 
     def next_move(self, trip: Trip, here: Point, rng: Random) -> Move | None:
         """One bounded piece of planning. None asks to be called again."""
+        if trip.status is Status.ARRIVED and trip.goal is not None and not trip.learning:
+            if math.dist(here, trip.goal) < 1:
+                return Move(Purpose.WAIT, trip.goal, 0.0)
+            trip.status = Status.EN_ROUTE
         if trip.vertex is None:
             return self._localise(trip, here, rng)
         if trip.aim is None:
@@ -57,10 +61,17 @@ class Loop:
             return self._succeeded(trip, move, here, rng)
         return self._failed(trip, move, here, rng)
 
-    def terminated(self, trip: Trip, move: Move, here: Point, reward: float, rng: Random) -> None:
-        """A training episode ended during a move: credit the place where it did."""
-        if trip.goal is not None:
+    def reward(self, trip: Trip, here: Point, reward: float, terminated: bool, rng: Random) -> None:
+        """A training step earned a reward or ended the episode. With a goal given, neither counts."""
+        if trip.move is None or trip.goal is not None:
             return
+        self.rewards.state.seen |= reward != 0
+        trip.move.reward += reward
+        if terminated:
+            self._terminated(trip, trip.move, here, reward, rng)
+
+    def _terminated(self, trip: Trip, move: Move, here: Point, reward: float, rng: Random) -> None:
+        """Credit the place where the episode ended, not the one that the move was for."""
         vertex, slot = self.rewards.terminated(trip, move, here, reward), None
         if self._is_prize(vertex) and self._is_prize(move.head):
             vertex = move.head
@@ -158,8 +169,6 @@ class Loop:
 
     def _wait(self, trip: Trip, here: Point, rng: Random) -> Move:
         """What a frozen agent does with no route: stay, unless it has somewhere to be and is off the map."""
-        if trip.goal is not None and trip.status is Status.ARRIVED:
-            return Move(Purpose.WAIT, trip.goal, 0.0)
         if (trip.vertex is None or not self.homing) and (trip.goal is not None or self.rewards.state.seen):
             return Move(Purpose.WAIT, along(here, random_direction(len(here), rng), 1.0), PASSING)
         return Move(Purpose.WAIT, here, math.inf)
@@ -169,9 +178,7 @@ class Loop:
     def _succeeded(self, trip: Trip, move: Move, here: Point, rng: Random) -> Move | None:
         if move.purpose is Purpose.APPROACH:
             trip.status = Status.ARRIVED
-            if not trip.learning:
-                trip.vertex = None
-                return Move(Purpose.WAIT, move.target, 0.0)
+            trip.vertex = trip.vertex if trip.learning else None
             return self._recover(trip, move)
         head = move.head if move.head is not None else self.search.discover(trip, move, here)
         if head is None:

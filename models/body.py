@@ -134,9 +134,14 @@ def _fit(table: Tensor, origin: Point, reach: Tensor, step: float | None) -> Bod
         push, bias, miss = _regress_with_bias(action, moved - inertia * moved_before)
         carry, echo = inertia * torch.eye(dim).double(), torch.zeros_like(push)
         scale = push.norm(dim=1) * _steps_per_unit(inertia)
-    if miss.norm() > 0.45 * push.norm():  # no linear rule holds, so go by the longest steps seen
-        longest = (moved * spread).norm(dim=1).div(action.norm(dim=1).clamp(min=0.5)).quantile(0.9)
-        scale = STEPS_PER_UNIT * (longest or (moved * spread).norm(dim=1).max()) / spread
+    lengths = (moved * spread).norm(dim=1)
+    moving = lengths > 1e-3 * lengths.max()
+    if halting := bool(moving.double().mean() < 0.7):  # it often stands quite still, so it has no momentum
+        inertia, carry = 0.0, torch.zeros_like(carry)
+    if halting or miss.norm() > 0.45 * push.norm():
+        # No linear rule holds, so go by the longest steps seen.
+        longest = (lengths / action.norm(dim=1).clamp(min=0.5))[moving].quantile(0.9)
+        scale = STEPS_PER_UNIT * longest / spread
     scale = scale.where(scale > 1e-6 * scale.max(), (scale * spread).max() / spread) * spread
     if step is not None or scale.max() < 1.5 * scale.min():
         scale = torch.full_like(scale, STEPS_PER_UNIT * step if step else float(scale.mean()))

@@ -1,8 +1,7 @@
 """The default search: probe the widest gap in what is known, coarse gaps before fine ones.
 
-A vertex is put only where the agent has stood. Its promise is the widest gap within a probe's reach:
-the distance from a candidate target to the nearest place that is already known, or that lies in
-the shadow of a bump. The agent goes to the nearest vertex whose promise is close to the highest.
+A vertex is put only where the agent has stood. Its promise is the widest gap (see ``gaps``) within
+a probe's reach, and the agent goes to the nearest vertex whose promise is close to the highest.
 Probing closes gaps, so the bar keeps falling, and every field is sooner or later extended (a probe
 ends outside it) and refined (a probe ends inside it, and leaves a smaller field there).
 """
@@ -18,27 +17,17 @@ from torch import Tensor
 
 from ._vectors import Point, along, minus, unit
 from .config import ARMSConfig
+from .gaps import Tuning, novelty, survey
 from .priors import Prior
+from .pruning import closest_neighbour, make_room
 from .routing import TRUSTED, Routing
 from .search import Search
 from .segraph import SMALLEST
-from .trip import Aim, Move, Purpose, Trip
+from .trip import Aim, Move, Purpose, Status, Trip
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """Lengths are in units. The ablation benchmark switches rules off through these."""
-
-    reach: float = 1.3  # the length of a probe
-    bar: float = 0.7  # the share of the highest promise that is worth a probe
-    shadow: float = 1.5  # the weight of a gap between bumps against one between centres
-    detour: float = 0.4  # the gap that a unit of detour to a known vertex counts as
-    retreat: float = 0.25  # how far from the wall a near miss leaves its vertex
-    surprise: float = 9.0  # the evidence, in nats, at which the map is doubted
-    link: float = 2.0
-    mode: int = 2
-    face: float = 0.5
-    hops: int = 5  # how far through the graph a place counts as known
+LURE = 3.0  # the route cost that is worth coming one unit nearer a goal
+OPEN = 0.6  # the believed reachability that a field needs, unless it is of the smallest size
+BATCH = 64  # surveys whose random candidates are drawn at once
 
 
 @dataclass
@@ -47,126 +36,111 @@ class Frontier:
 
     bar: float = 1.0
     gap: float = 1.0  # that of the probe in hand
+    finest: float = 0.0  # the least distance of a new vertex from the others, once the cap is met
+    surveys: int = 0
+    seed: int = 0  # of the present batch of candidates
     surprise: float = 0.0
     crossings: float = 20.0  # recent attempts on edges that had succeeded before
     upsets: float = 0.2  # how many of those failed
 
 
 class FrontierSearch(Search):
+    """Extends and refines by probing, and doubts the map when trusted edges keep failing."""
+
     def __init__(self, routing: Routing, config: ARMSConfig, prior: Prior, rng: Random) -> None:
         super().__init__(routing, config, prior, rng)
         self.state: Frontier = Frontier()
         self.tuning = Tuning()
-        self._generator = torch.Generator()
+        self._batch: tuple[int, Tensor] | None = None
 
     def choose(self, trip: Trip, here: Point) -> Aim | None:
         """Probe from this vertex if that is worthwhile, else from the nearest where it is."""
         assert trip.vertex is not None
-        promise, state = self.segraph.promise, self.state
-        state.bar = self.tuning.bar * promise.max().item()
-        vertex = trip.vertex
-        if trip.goal is not None or promise[vertex].item() < state.bar:
-            vertex = self._nearest(trip, vertex, (promise >= state.bar) & (self.segraph.visits > 0))
-        if vertex is None:
-            return None
-        aim = self._survey(vertex, trip.goal)
-        return aim if state.gap >= state.bar else None
+        promise, state, vertex = self.segraph.promise, self.state, trip.vertex
+        if promise[vertex].item() < 0:
+            self._sort_out(self.planner.arrivals(self.segraph.edges(), vertex))
+        state.bar = max(self.tuning.bar * promise.max().item(), 1e-6)
+        lure = trip.goal if trip.status is Status.NO_ROUTE else None
+        if lure is not None or promise[vertex].item() < state.bar:
+            nearest = self._nearest(vertex, lure)
+            return None if nearest is None else self._survey(nearest, lure)
+        return self._survey(vertex, lure)
 
-    def _nearest(self, trip: Trip, start: int, promising: Tensor) -> int | None:
-        """The promising vertex that costs least to reach; a goal draws the choice toward itself."""
+    def _nearest(self, start: int, lure: Point | None) -> int | None:
+        """The promising vertex that costs least to reach. A goal with no route draws the choice toward it."""
         segraph = self.segraph
-        costs = self.planner.arrivals(segraph.edges(), start, promising if trip.goal is None else None)
-        pull = (
-            0 if trip.goal is None else 3 * (segraph.fields.centres - segraph.tensor(trip.goal)).norm(dim=1)
-        )
-        cost, vertex = (costs + pull).masked_fill(~promising, math.inf).min(0)
+        promising = segraph.promise >= self.state.bar
+        costs = self.planner.arrivals(segraph.edges(), start, promising if lure is None else None)
+        pull = 0 if lure is None else LURE * (segraph.fields.centres - segraph.tensor(lure)).norm(dim=1)
+        cost, vertex = (costs + pull).where(promising, math.inf).min(0)
         if cost.item() < math.inf:
             return int(vertex)
-        segraph.promise.copy_(torch.where(costs.isinf(), -segraph.promise.abs(), segraph.promise))
-        return None
+        self._sort_out(costs)
+        return None if segraph.promise.max().item() > 1e-6 else start
 
-    def _survey(self, vertex: int, goal: Point | None) -> Aim:
-        """The best probe from a vertex, whose gap becomes the vertex's promise."""
-        segraph, tuning = self.segraph, self.tuning
-        centres = segraph.fields.centres
-        centre, walked = centres[vertex], self.planner.spread(segraph.edges(), vertex, tuning.hops)
-        apart = (centres - centre).norm(dim=1)
-        others = ((apart < tuning.link) & (segraph.visits > 0)).nonzero().squeeze(1)
-        points = centre + self._offsets(vertex)
-        detours = tuning.detour * (walked - apart).index_select(0, others)
-        gaps = torch.cat([detours, self._novelty(points, walked)]).clamp_(max=tuning.reach)
-        targets = torch.cat([centres.index_select(0, others), points])
-        gaps = self._shaded(gaps, targets, walked, centre)
-        gap, best = gaps.max(0)
-        segraph.promise[vertex] = gap
-        if goal is not None:
-            best = (
-                (targets - segraph.tensor(goal))
-                .norm(dim=1)
-                .masked_fill(gaps < self.state.bar, math.inf)
-                .argmin()
-            )
-        link, nearest = gaps[: len(others)].max(0)
-        if link.item() >= self.state.bar:
-            self.state.gap = link.item()
-            return Aim(Purpose.PROBE, vertex, head=int(others[nearest]))
-        self.state.gap = gap.item()
-        return Aim(Purpose.PROBE, vertex, point=targets[best].tolist())
+    def _sort_out(self, costs: Tensor) -> None:
+        """Turn the promise of each vertex that is cut off from the agent negative, and of the rest positive."""
+        promise = self.segraph.promise
+        promise.copy_(promise.abs().where(costs.isfinite(), -promise.abs()))
 
-    def _offsets(self, vertex: int) -> Tensor:
-        """Random candidates: half at a probe's full reach, half nearer."""
-        dim, generator = self.segraph.dim, self._generator.manual_seed(self.rng.getrandbits(63))
-        directions = torch.randn(24 * dim, dim, generator=generator)
-        lengths = (0.3 + 1.4 * torch.rand(24 * dim, 1, generator=generator)).clamp_(max=1)
-        reach = self.reach * self.tuning.reach * max(1.0, self.segraph.radius(vertex))
-        return (directions * (lengths * reach / directions.norm(dim=1, keepdim=True))).to(
-            self.segraph.fields.centres
+    def _survey(self, vertex: int, lure: Point | None) -> Aim | None:
+        """The best probe from a vertex, if it passes the bar. Its widest gap becomes its promise."""
+        segraph, state, tuning = self.segraph, self.state, self.tuning
+        offsets = self._offsets() * (
+            self.reach * tuning.reach * max(1.0, segraph.radius(vertex) / tuning.size)
         )
+        found = survey(segraph, self.planner, vertex, offsets, state.finest, tuning)
+        links, widest = found.link_gaps.tolist(), min(found.point_gaps.max().item(), tuning.reach)
+        segraph.promise[vertex] = max(*links, widest)
+        if max(links) >= state.bar:  # a link comes before a new vertex
+            return Aim(Purpose.PROBE, vertex, head=int(found.vertices[links.index(max(links))]))
+        state.gap, centre = widest, segraph.centre(vertex)
+        if widest < state.bar:
+            return None
+        scores = found.point_gaps.add(found.room, alpha=tuning.onward)
+        if lure is not None:
+            scores += offsets @ segraph.tensor(unit(minus(lure, centre)))
+        best = scores.masked_fill_(found.point_gaps < state.bar, -math.inf).argmax()
+        return Aim(Purpose.PROBE, vertex, point=along(centre, offsets[best].tolist(), 1.0))
 
-    def _novelty(self, points: Tensor, walked: Tensor) -> Tensor:
-        """How far each point is from the vertices on this side of the walls: those a short walk away."""
-        return torch.cdist(points, self.segraph.fields.centres[walked < math.inf]).amin(1)
-
-    def _shaded(self, gaps: Tensor, targets: Tensor, walked: Tensor, centre: Tensor) -> Tensor:
-        points, directions, _ = self.segraph.bumps.of(walked < math.inf)
-        if not len(points):
-            return gaps
-        if self.tuning.mode == 0:
-            offsets = targets.unsqueeze(1) - points
-            beyond = (offsets * directions).sum(2).clamp_(min=0)
-            shaded = (offsets.square().sum(2) - beyond.square()).amin(1).clamp_(min=0).sqrt_()
-        else:
-            spans, points = targets - centre, points - centre
-            lengths = spans.norm(dim=1, keepdim=True).clamp(min=1e-9)
-            foot = spans / lengths @ points.T
-            t = torch.minimum(foot.clamp(min=0), lengths)
-            d = (points.square().sum(1) - 2 * t * foot + t * t).clamp(min=0).sqrt()
-            if self.tuning.mode == 1:
-                shaded = d.amin(1)
-            else:
-                facing = (spans / lengths) @ directions.T
-                shaded = (d + self.tuning.face * (1 - facing)).amin(1)
-                if self.tuning.mode == 3:
-                    offsets = spans.unsqueeze(1) - points
-                    beyond = (offsets * directions).sum(2).clamp_(min=0)
-                    shaded = torch.minimum(
-                        shaded, (offsets.square().sum(2) - beyond.square()).amin(1).clamp_(min=0).sqrt_()
-                    )
-        return torch.minimum(gaps, self.tuning.shadow * shaded)
+    def _offsets(self) -> Tensor:
+        """Random candidates in the unit ball, half of them on its surface."""
+        state, dim, centres = self.state, self.segraph.dim, self.segraph.fields.centres
+        if state.surveys % BATCH == 0:
+            state.seed = self.rng.getrandbits(63)
+        if self._batch is None or self._batch[0] != state.seed:
+            generator = torch.Generator().manual_seed(state.seed)
+            directions = torch.randn(BATCH, 16 * dim, dim, generator=generator, dtype=torch.float64)
+            lengths = 0.2 + 1.6 * torch.rand(BATCH, 16 * dim, 1, generator=generator, dtype=torch.float64)
+            self._batch = state.seed, directions * lengths.clamp(max=1) / directions.norm(dim=2, keepdim=True)
+        state.surveys += 1
+        return self._batch[1][state.surveys % BATCH].to(centres)
 
     def extend(self, trip: Trip, vertex: int) -> None:
         self.segraph.promise[vertex] = max(self.state.bar / self.tuning.bar, SMALLEST)
 
     def discover(self, trip: Trip, move: Move, here: Point) -> int | None:
+        """A field as wide as the gap that it fills, or narrower where the prior sees walls."""
         if self.state.gap < SMALLEST:
             return None
-        return self.add(trip, here, min(1.0, max(1.3 * self.state.gap, SMALLEST)))
+        sizes = [min(self.tuning.size, 1.3 * self.state.gap) * share for share in (1.0, 0.7, 0.5)]
+        if self.prior.kind == "naive":
+            return self.add(trip, here, sizes[0])
+        point = self.segraph.tensor([here])
+        openness = self.prior.openness(point + sizes[0] * self._offsets(), point, sizes).flatten().tolist()
+        return self.add(
+            trip, here, next((s for s, o in zip(sizes, openness, strict=True) if o >= OPEN), sizes[-1])
+        )
+
+    def make_room(self, trip: Trip) -> None:
+        """Delete the vertex that is closest to another, and from now on leave gaps as small as that open."""
+        spacing = closest_neighbour(self.segraph)
+        vertex = make_room(self.segraph, self.planner, trip, spacing)
+        self.state.finest = min(max(self.state.finest, 1.1 * spacing[vertex].item()), 0.9 * self.tuning.reach)
 
     def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
         """Weigh the evidence that trusted edges now fail more often than they did (a CUSUM test)."""
         segraph, state = self.segraph, self.state
-        if success and move.head is not None and segraph.promise[move.head].item() < 0:
-            segraph.promise.abs_()  # a cut-off part of the graph is joined again
         if move.purpose is not Purpose.EDGE:
             return
         if not success and move.tail is not None:
@@ -187,16 +161,13 @@ class FrontierSearch(Search):
             return None
         segraph, centre = self.segraph, self.segraph.centre(move.tail)
         segraph.bumps.add(move.tail, segraph.tensor([here, unit(minus(move.target, here))]))
-        if math.dist(here, centre) - self.tuning.retreat < self.state.bar:
+        if math.dist(here, centre) - self.tuning.retreat < self.state.bar or not self.tuning.retreat:
             return None
         point = along(here, unit(minus(centre, here)), self.tuning.retreat)
-        walked = self.planner.spread(segraph.edges(), move.tail, self.tuning.hops)
-        self.state.gap = self._novelty(segraph.tensor([point]), walked).item()
-        return (
-            Move(Purpose.RETREAT, point, move.tolerance, move.tail)
-            if self.state.gap >= self.state.bar
-            else None
-        )
+        self.state.gap = novelty(segraph, self.planner, move.tail, segraph.tensor(point), self.tuning)
+        if self.state.gap < max(self.state.bar, self.state.finest):
+            return None
+        return Move(Purpose.RETREAT, point, move.tolerance, move.tail)
 
     def doubt(self) -> None:
         """Keep every vertex and edge, but try each again before it is trusted."""
@@ -204,5 +175,5 @@ class FrontierSearch(Search):
         segraph.bumps.forget()
         segraph.trust.clamp_(max=0.75 * TRUSTED)
         segraph.graph.inhibited.copy_(segraph.graph.cost.isfinite())
-        segraph.promise.copy_(self.tuning.reach * (segraph.visits > 0))
+        segraph.promise.copy_(-self.tuning.reach * (segraph.visits > 0))
         self.state.surprise = 0.0

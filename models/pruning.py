@@ -12,7 +12,7 @@ from hebbgraph import WavePathfinder
 from .segraph import Segraph
 from .trip import Trip
 
-TRIES = 6  # how many vertices are examined for one that the routes can do without
+TRIES = 16  # how many vertices are examined for one that the routes can do without
 
 
 def usefulness(segraph: Segraph, now: int) -> Tensor:
@@ -27,17 +27,27 @@ def usefulness(segraph: Segraph, now: int) -> Tensor:
     return solid / total.clamp(min=1) * used / ((now - segraph.last_seen).clamp(min=0).sqrt() + 1)
 
 
-def make_room(segraph: Segraph, planner: WavePathfinder, trip: Trip, now: int) -> None:
-    """Delete one vertex: the least useful of those that are not in use and cut no route."""
-    scores = usefulness(segraph, now)
+def closest_neighbour(segraph: Segraph) -> Tensor:
+    """The length of each vertex's shortest open edge. It is 0 for a vertex with none, and a prize is kept."""
+    edges, centres = segraph.edges(), segraph.fields.centres
+    lengths = (centres[edges.src] - centres[edges.dst]).norm(dim=1).masked_fill(edges.cost.isinf(), math.inf)
+    shortest = torch.full_like(segraph.fields.radii, math.inf).scatter_reduce(0, edges.dst, lengths, "amin")
+    return shortest.nan_to_num(posinf=0.0).masked_fill(segraph.prize > 0, 1e9)
+
+
+def make_room(segraph: Segraph, planner: WavePathfinder, trip: Trip, scores: Tensor) -> int:
+    """Delete the vertex of lowest score among those that are not in use and, if possible, cut no route."""
     aim, move = trip.aim, trip.move
     in_use = [trip.vertex, *(trip.route or ()), aim and aim.vertex, aim and aim.head, move and move.tail]
+    scores = scores.clone()
     scores[[vertex for vertex in in_use if isinstance(vertex, int)]] += 1e30
     worst = scores.topk(min(TRIES, len(scores)), largest=False).indices.tolist()
     vertex = next((vertex for vertex in worst if _redundant(segraph, planner, vertex)), worst[0])
     segraph.remove(vertex)
+    trip.strayed = None
     if vertex in in_use:
         trip.vertex = trip.aim = trip.route = None
+    return vertex
 
 
 def _redundant(segraph: Segraph, planner: WavePathfinder, vertex: int) -> bool:

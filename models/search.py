@@ -8,7 +8,7 @@ from typing import Any
 from ._vectors import Point
 from .config import ARMSConfig
 from .priors import Prior
-from .pruning import make_room
+from .pruning import make_room, usefulness
 from .routing import Routing
 from .trip import Aim, Move, Trip
 
@@ -44,8 +44,12 @@ class Search:
     def add(self, trip: Trip, centre: Point, radius: float) -> int:
         """A new vertex, for which another is deleted if the segraph is full."""
         if self.segraph.n_vertices >= self.segraph.capacity:
-            make_room(self.segraph, self.planner, trip, self.now)
+            self.make_room(trip)
         return self.segraph.add(centre, radius)
+
+    def make_room(self, trip: Trip) -> None:
+        """Delete one vertex."""
+        make_room(self.segraph, self.planner, trip, usefulness(self.segraph, self.now))
 
     def discover(self, trip: Trip, move: Move, here: Point) -> int | None:
         """The vertex at which a successful move to a bare point has ended, if it deserves one."""

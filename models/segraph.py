@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,12 +63,28 @@ class Segraph(Store):
             self.register_buffer(name, torch.zeros(0))
 
     @property
+    def device(self) -> torch.device:
+        return self.visits.device
+
+    @property
     def n_vertices(self) -> int:
         return int(self.fields.radii.count_nonzero())
 
     @property
     def n_edges(self) -> int:
         return self.graph.n_edges
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Copies of the centres, radii, edges and counts, in the world's own coordinates."""
+        from .export import arrays
+
+        return arrays(self)
+
+    def node_link(self) -> dict[str, Any]:
+        """The same as JSON-ready data, which ``networkx.node_link_graph`` opens."""
+        from .export import node_link
+
+        return node_link(self)
 
     def tensor(self, values: Sequence) -> Tensor:
         """Points or lengths as a tensor beside the fields'."""
@@ -90,21 +107,28 @@ class Segraph(Store):
 
     def add(self, centre: Point, radius: float) -> int:
         """A new, unvisited vertex. Its radius is held to the range that the band cells serve."""
-        radii = self.fields.radii
-        least, vertex = radii.min(0) if len(radii) else (1.0, 0)
-        vertex = len(radii) if least > 0 else int(vertex)
-        self.fields.place([vertex], self.tensor([centre]), min(max(radius, SMALLEST), LARGEST))
-        self._match(_PER_VERTEX, len(self.fields.radii))
-        return vertex
+        return self.add_all([centre], [radius])[0]
 
-    def remove(self, vertex: int) -> None:
-        """Delete a vertex with its field, its edges and their counts."""
-        heads, tails = self.graph.successors(vertex), self.graph.predecessors(vertex)
-        self._blank(_PER_EDGE, [*heads.values(), *tails.values()])
-        self._blank(_PER_VERTEX, [vertex])
-        self.graph.unlink([vertex] * len(heads) + list(tails), list(heads) + [vertex] * len(tails))
-        self.fields.remove([vertex])
-        self.bumps.forget(vertex)
+    def add_all(self, centres: list[Point], radii: list[float]) -> list[int]:
+        """Several new vertices at once, in the lowest free rows."""
+        held = len(self.fields.radii)
+        free = (self.fields.radii == 0).nonzero().view(-1).tolist()
+        vertices = [*free, *range(held, held + len(centres))][: len(centres)]
+        self.fields.place(vertices, self.tensor(centres), self.tensor(radii).clamp(SMALLEST, LARGEST))
+        self._match(_PER_VERTEX, len(self.fields.radii))
+        return vertices
+
+    def remove(self, *vertices: int) -> None:
+        """Delete vertices with their fields, their edges and their counts."""
+        edges: dict[int, tuple[int, int]] = {}
+        for vertex in vertices:
+            edges |= {slot: (vertex, head) for head, slot in self.graph.successors(vertex).items()}
+            edges |= {slot: (tail, vertex) for tail, slot in self.graph.predecessors(vertex).items()}
+            self.bumps.forget(vertex)
+        self._blank(_PER_EDGE, list(edges))
+        self._blank(_PER_VERTEX, list(vertices))
+        self.graph.unlink([tail for tail, _ in edges.values()], [head for _, head in edges.values()])
+        self.fields.remove(list(vertices))
 
     def link(self, tails: list[int], heads: list[int]) -> Tensor:
         """Add any of these edges that are missing, and return the slots of all."""
@@ -144,5 +168,6 @@ class Segraph(Store):
         self._reserve(list(names), rows, limit=rows)
 
     def _blank(self, names: dict[str, float], rows: list[int]) -> None:
+        index = torch.tensor(rows, dtype=torch.long).to(self.visits.device)
         for name, blank in names.items():
-            getattr(self, name)[rows] = blank
+            getattr(self, name).index_fill_(0, index, blank)
