@@ -27,7 +27,6 @@ class MissingExtraError(ImportError):
 def require(user: str, *modules: str) -> None:
     """Check that ``modules`` can be imported, without importing them."""
     if missing := [EXTRAS[module] for module in modules if find_spec(module) is None]:
-        libraries, extras = (sorted(set(column)) for column in reversed(list(zip(*missing, strict=True))))
-        raise MissingExtraError(
-            f"{user} needs {' and '.join(libraries)}: pip install 'hebbgraph[{','.join(extras)}]'"
-        )
+        libraries = " and ".join(extra.distribution for extra in missing)
+        extras = ",".join(sorted({extra.name for extra in missing}))
+        raise MissingExtraError(f"{user} needs {libraries}: pip install 'hebbgraph[{extras}]'")

@@ -108,7 +108,7 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
             "Met",
             "Beats PPO+",
         ),
-        caption=f"(Q1, median, Q3) over seeds, of the median return and the goal rate of the last {WINDOW} episodes.",
+        caption=f"(Q1, median, Q3) of the median return and goal rate of the last {WINDOW} episodes.",
     )
     levels = {
         level: agents

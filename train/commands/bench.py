@@ -59,6 +59,8 @@ class Bench:
             raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786")
         if self.dashboard is not None and not (self.workers and 0 < self.dashboard < 65536):
             raise ValueError("--dashboard takes a port from 1 to 65535, and goes with --workers")
+        if self.maps and "learning" not in (self.suites or Bench.suites):
+            raise ValueError("--maps goes with the learning suite")
         if self.list + self.report + self.fresh > 1:
             raise ValueError("give only one of --list, --report and --fresh")
 

@@ -1,0 +1,62 @@
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+pytest.importorskip("stable_baselines3")
+
+from hebbgraph.train.baselines.novelty import Novelty
+from hebbgraph.train.baselines.ppo_plus import Targets, learn_ppo_plus
+from hebbgraph.train.baselines.settings import PPOPlusSettings
+from hebbgraph.train.bench.mountaincar import EpisodeLog, ppo_plus_trial, standing
+
+SETTINGS = PPOPlusSettings(span=4.0, persist=True, rollout=64)
+
+
+def test_familiar_states_earn_less_than_new_ones():
+    torch.manual_seed(0)
+    rng, novelty = np.random.default_rng(0), Novelty(2)
+    for _ in range(10):
+        novelty.visit(rng.normal(size=(128, 2)))
+    familiar, new = novelty.visit(np.vstack([rng.normal(size=(8, 2)), rng.normal(4, 0.3, (8, 2))])).reshape(
+        2, 8
+    )
+    assert new.min() > 3 * np.median(familiar)
+
+
+def test_the_budget_is_of_env_steps_and_includes_the_probing():
+    env = EpisodeLog(1)
+    decisions = learn_ppo_plus(env, 1003, SETTINGS, 0).num_timesteps
+    assert env.steps == 1003
+    assert decisions < 2 * 1003 / SETTINGS.hold
+
+
+def test_moves_pass_on_all_the_reward_of_their_steps():
+    env = gym.wrappers.TransformReward(gym.make("hebbgraph/MountainCar1-v0"), lambda _: 1.0)
+    targets = Targets(env, 2000, replace(SETTINGS, reward_scale=1.0), 0)
+    probing, total, truncated = 2000 - targets.left, 0, False
+    targets.reset()
+    while not truncated:
+        _, reward, _, truncated, _ = targets.step(np.zeros(2))
+        total += reward
+    assert probing + total == 999
+
+
+def test_the_bonus_reaches_the_policy_and_a_seed_fixes_the_run():
+    plain, again, curious = (ppo_plus_trial(0, 1, 3000, replace(SETTINGS, bonus=b)) for b in (0, 0, 1))
+    assert plain == again != curious
+
+
+def test_it_learns_level_0():
+    figures = ppo_plus_trial(0, 0, 15_000, SETTINGS)
+    assert standing(figures).goal_rate >= 0.95
+    assert standing(figures).median_return > max(80, standing(figures, 2000).median_return)
+
+
+def test_unbounded_observations_are_refused():
+    env = gym.make("MountainCarContinuous-v0")
+    env.observation_space = gym.spaces.Box(-np.inf, np.inf, (2,))
+    with pytest.raises(TypeError, match="bounded"):
+        Targets(env, 100, SETTINGS, 0)

@@ -1,0 +1,94 @@
+"""A toy suite, written where worker processes can import it too."""
+
+import json
+import sys
+from importlib import import_module
+
+import pytest
+
+from hebbgraph.train import cli
+from hebbgraph.train.bench import session
+
+TOY = '''
+import os, random, signal, time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+CONDITIONS = []
+
+
+def conditions(options):
+    return CONDITIONS
+
+
+def report(results, options):
+    yield "; ".join(f"{name} has {len(trials)}" for name, trials in results.items())
+
+
+def draw(seed, **unused):
+    first = random.random()
+    time.sleep(0.05)  # lets a second thread in, if anything allows one
+    return {"draws": [first, random.random(), np.random.rand(), torch.rand(1).item()]}
+
+
+def fail(seed):
+    raise ArithmeticError("planted")
+
+
+def interrupt(seed):
+    raise KeyboardInterrupt
+
+
+def die(seed, marker=None):
+    """Kill the process that runs it: once if there is a marker file to remember that by."""
+    if marker and Path(marker).exists():
+        return {"killed": int(Path(marker).read_text()), "finished": os.getpid()}
+    if marker:
+        Path(marker).write_text(str(os.getpid()))
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def signal_process(seed, pid, number):
+    os.kill(pid, number)
+    time.sleep(60)
+'''
+
+
+@pytest.fixture(scope="session")
+def toy_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("toy")
+    (folder / "toy_suite.py").write_text(TOY)
+    return folder
+
+
+@pytest.fixture
+def toy(toy_folder, monkeypatch):
+    """The module that now stands in for every suite. Fill its ``CONDITIONS``."""
+    monkeypatch.syspath_prepend(toy_folder)
+    sys.modules.pop("toy_suite", None)
+    monkeypatch.setattr(session, "load_suite", lambda name: import_module("toy_suite"))
+    return import_module("toy_suite")
+
+
+@pytest.fixture
+def bench(tmp_path, capsys):
+    """Run the command, for its status, its output and its log."""
+
+    def run(*flags, out="out"):
+        status = cli.main(["bench", *map(str, flags), "--out", str(tmp_path / out)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """The figures on disk, by condition and seed."""
+
+    def read(out="out"):
+        records = [json.loads(file.read_text()) for file in (tmp_path / out / "trials").iterdir()]
+        return {(record["condition"], record["seed"]): record["figures"] for record in records}
+
+    return read

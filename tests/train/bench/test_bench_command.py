@@ -1,0 +1,123 @@
+import re
+from dataclasses import replace
+
+import pytest
+
+import hebbgraph
+from hebbgraph.models import ARMSConfig
+from hebbgraph.train.bench import extras, session, store
+from hebbgraph.train.bench.suite import Condition
+
+
+def ran(log):
+    return re.findall(r"\] (\w+), seed (\d)", log)
+
+
+def test_trials_run_seed_by_seed_and_only_once(toy, bench, tmp_path):
+    toy.CONDITIONS += [
+        Condition("a", toy.draw, {"x": 1}, seeds=2),
+        Condition("b", toy.draw, {"x": 2}, seeds=1),
+    ]
+    status, out, log = bench()
+    assert (status, ran(log)) == (0, [("a", "0"), ("b", "0"), ("a", "1")])
+    assert out == (tmp_path / "out/learning.md").read_text() == "a has 2; b has 1\n"
+    assert bench() == (0, out, "")
+    assert ran(bench("--seeds", 2)[2]) == [("b", "1")]
+    assert ran(bench("--fresh", "--only", "^B")[2]) == [("b", "0")]
+
+
+def test_equal_trials_are_shared_between_names(toy, bench):
+    toy.CONDITIONS += [Condition(name, toy.draw, seeds=1) for name in "ab"]
+    _, out, log = bench()
+    assert (len(ran(log)), out) == (1, "a has 1; b has 1\n")
+
+
+@pytest.mark.parametrize("change", ["config", "content", "version", "library"])
+def test_a_change_never_reuses_a_result(toy, bench, monkeypatch, change):
+    params = {"config": ARMSConfig(), "content": b"map"}
+    toy.CONDITIONS.append(Condition("a", toy.draw, params, seeds=1))
+    bench()
+    if change == "version":
+        monkeypatch.setattr(hebbgraph, "__version__", "99.0")
+    elif change == "library":
+        monkeypatch.setattr(store, "_version", lambda name: "99.0")
+    else:
+        params[change] = replace(ARMSConfig(), max_vertices=99) if change == "config" else b"other map"
+    assert bench("--report")[0] == 2
+    assert ran(bench()[2]) == [("a", "0")]
+
+
+def test_edited_source_is_pointed_out(toy, bench, monkeypatch):
+    toy.CONDITIONS.append(Condition("a", toy.draw, seeds=1))
+    assert "other source" not in bench()[1]
+    monkeypatch.setattr(session, "SOURCE", "edited")
+    assert "other source" in bench()[1]
+
+
+@pytest.mark.parametrize("damage", [b"", b'{"figures": {"dra', b"[]", b"{}", b"\xff\xfe\x00"])
+def test_a_damaged_record_is_run_again(toy, bench, saved, tmp_path, damage):
+    toy.CONDITIONS.append(Condition("a", toy.draw, seeds=1))
+    bench()
+    before = saved()
+    next((tmp_path / "out/trials").iterdir()).write_bytes(damage)
+    assert bench()[0] == 0
+    assert saved() == before
+
+
+def test_figures_do_not_depend_on_what_ran_before(toy, bench, saved):
+    toy.CONDITIONS += [Condition(name, toy.draw, {"x": name}, seeds=2) for name in "ab"]
+    bench()
+    bench("--only", "b", out="alone")
+    assert saved("alone")["b", 1] == saved()["b", 1] != saved()["b", 0]
+
+
+def test_a_trial_that_raises_is_reported_and_the_others_are_kept(toy, bench, saved):
+    toy.CONDITIONS += [Condition("bad", toy.fail, seeds=1), Condition("good", toy.draw, seeds=2)]
+    status, out, log = bench()
+    assert status == 1
+    assert log.endswith("bad, seed 0 failed: ArithmeticError: planted\n")
+    assert "bad has 0; good has 2" in out
+    assert set(saved()) == {("good", 0), ("good", 1)}
+
+
+def test_a_stopped_run_keeps_its_trials_for_a_report(toy, bench):
+    toy.CONDITIONS += [Condition("a", toy.draw, seeds=2), Condition("b", toy.interrupt, seeds=1)]
+    assert bench()[0] == 130
+    assert bench("--report") == (0, "a has 1; b has 0\nlearning: 2 of 3 trials have not been run.\n", "")
+    assert bench("--list")[1] == "learning: a (1 of 2 saved)\nlearning: b (0 of 1 saved)\n"
+
+
+def test_a_missing_extra_is_named_before_any_work(toy, bench, monkeypatch):
+    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    toy.CONDITIONS += [Condition("a", toy.draw), Condition("b", toy.draw, {"x": 1}, needs=("ogbench",))]
+    assert bench() == (2, "", "hebbgraph: 'b' needs ogbench: pip install 'hebbgraph[robotics]'\n")
+    assert "hebbgraph[cluster]" in bench("--only", "a", "--workers", 1)[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("lerning", "no suite 'lerning'"),
+        ("--seeds 0", "--seeds must be at least 1"),
+        ("--seeds many", "many"),
+        ("--workers -1", "--workers must be at least 1"),
+        ("--workers 2 --scheduler tcp://127.0.0.1:0", "not both"),
+        ("--dashboard 8000", "goes with --workers"),
+        ("--only (", "not a regular expression"),
+        ("--only nothing-at-all", "--list shows them"),
+        ("--report --fresh", "only one of"),
+        ("--report", "holds no trial"),
+        ("--maps absent.txt", "absent.txt"),
+        ("speed --maps absent.txt", "learning suite"),
+    ],
+)
+def test_a_mistake_gets_one_line(bench, flags, cause):
+    status, out, log = bench(*flags.split())
+    assert (status, out, log.count("\n")) == (2, "", 1)
+    assert cause in log
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_any_work(toy, bench, tmp_path):
+    toy.CONDITIONS.append(Condition("a", toy.interrupt))
+    (tmp_path / "out").write_text("a file")
+    assert bench()[0] == 2
