@@ -1,21 +1,30 @@
 PYTHON ?= python3
-BIN := .venv/bin
-PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 .PHONY: demo test lint
 
-demo: .venv/.core
+demo: $(VENV)/.core
 	$(BIN)/hebbgraph explore 5x5 --steps 10000 --out runs/demo --overwrite
 
-test: .venv/.all
+test: $(VENV)/.all
 	$(BIN)/pytest --numprocesses 2 --quiet
 
-.venv/.core: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(PIP) torch
+lint: $(VENV)/.all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# The tested torch comes first, so that no other package chooses one.
+$(VENV)/.torch: constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) torch==2.13.0
+	touch $@
+
+$(VENV)/.core: $(VENV)/.torch pyproject.toml
 	$(PIP) --editable .
 	touch $@
 
-.venv/.all: .venv/.core
+$(VENV)/.all: $(VENV)/.torch pyproject.toml
 	$(PIP) --editable '.[dev,baselines,robotics,cluster]'
-	touch $@
+	touch $(VENV)/.core $@
