@@ -1,16 +1,18 @@
-"""An agent as one safetensors file."""
+"""An agent as one safetensors file. ``docs/runs.md`` gives the format."""
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from safetensors import safe_open
-from safetensors.torch import load_file, save_file
+from hebbgraph import __version__
 
+from . import _archive
+from ._archive import CheckpointError
 from .config import ARMSConfig
+from .controllers import ProportionalController
+from .pid import PIDController
 from .spaces import Spaces
 
 if TYPE_CHECKING:
@@ -18,22 +20,79 @@ if TYPE_CHECKING:
 
 Agent = TypeVar("Agent", bound="ARMS")
 
+FORMAT = _archive.Format("hebbgraph agent", 1)
+_KEYS = {"config", "spaces", "seed", "training", "controller", "own_parts", "notes"}
+
 
 def save(agent: ARMS, path: str | Path) -> None:
+    """Write the agent, leaving the file as it was if that fails."""
+    controller = describe_controller(agent.controller)
+    own = {
+        "controller": controller is None,
+        "state": agent._state_function is not None,
+        "reachable": agent.config.prior != "naive",
+    }
     header = {
-        "version": 1,
+        "release": __version__,
         "config": asdict(agent.config),
         "spaces": asdict(agent.spaces),
         "seed": agent.seed,
+        "training": agent.training,
+        "controller": controller,
+        "own_parts": [name for name, used in own.items() if used],
+        "notes": agent.notes,
     }
-    save_file(
-        {name: t.cpu() for name, t in agent.state_dict().items()}, path, {"hebbgraph": json.dumps(header)}
-    )
+    _archive.write(path, FORMAT, agent.state_dict(), header)
+
+
+def read_header(path: str | Path) -> dict[str, Any]:
+    """What a file says of its agent, without building it."""
+    return _complete(path, _archive.read_header(path, FORMAT))
 
 
 def load(kind: type[Agent], path: str | Path, **parts: Any) -> Agent:
-    with safe_open(path, "pt") as file:
-        header = json.loads(file.metadata()["hebbgraph"])
-    agent = kind(Spaces(**header["spaces"]), ARMSConfig(**header["config"]), seed=header["seed"], **parts)
-    agent.load_state_dict(load_file(path))
-    return agent
+    """Build the agent on the CPU. ``parts`` are ``controller``, ``state`` and ``reachable``, or None."""
+    state, header = _archive.read(path, FORMAT)
+    _check_parts(path, _complete(path, header)["own_parts"], parts)
+    passed = parts["controller"] is not None
+    try:
+        spaces = Spaces(**header["spaces"])
+        if not passed:
+            parts["controller"] = restore_controller(header["controller"], spaces)
+        agent = kind(spaces, ARMSConfig(**header["config"]), seed=header["seed"], **parts)
+        _archive.restore(agent, state)
+    except (LookupError, RuntimeError, TypeError, ValueError) as error:
+        fault = "does not fit the controller that was passed" if passed else "is damaged"
+        raise CheckpointError(f"{path} {fault}: {' '.join(str(error).split()):.300}") from error
+    agent.notes = header["notes"]
+    return agent.train(bool(header["training"]))
+
+
+def describe_controller(controller: Any) -> dict[str, Any] | None:
+    """What makes a built-in controller again; None for a user's own."""
+    if type(controller) is ProportionalController:
+        return {"kind": "proportional", **{n: getattr(controller, n) for n in ("gain", "limit", "patience")}}
+    return {"kind": "pid"} if type(controller) is PIDController else None
+
+
+def restore_controller(description: dict[str, Any], spaces: Spaces) -> Any:
+    """The blank controller into which the saved state loads."""
+    arguments = dict(description)
+    return {"pid": PIDController, "proportional": ProportionalController}[arguments.pop("kind")](**arguments)
+
+
+def _complete(path: str | Path, header: dict[str, Any]) -> dict[str, Any]:
+    if missing := _KEYS - header.keys():
+        raise CheckpointError(f"{path} is damaged: its header lacks {', '.join(sorted(missing))}")
+    return header
+
+
+def _check_parts(path: str | Path, own: list[str], parts: dict[str, Any]) -> None:
+    """Code is never saved, so the user's own must come back, and none that the agent did not learn with."""
+    if missing := " and ".join(f"{name}=" for name in own if parts.get(name) is None):
+        raise CheckpointError(
+            f"{path} was saved with your own {missing}, which ARMS.load must be given again"
+        )
+    for name in ("state", "reachable"):
+        if parts[name] is not None and name not in own:
+            raise CheckpointError(f"{path} was saved without {name}=, so ARMS.load cannot be given one")

@@ -17,7 +17,7 @@ def arrays(segraph: Segraph) -> dict[str, np.ndarray]:
     Returns:
         ``centres`` ``(V, dim)``.
         ``radii`` ``(V,)``: along the longest axis of each field.
-        ``semi_axes`` ``(V, dim)``: along every axis, since a field is an ellipsoid where axes differ in scale.
+        ``semi_axes`` ``(V, dim)``: along every axis. Where axes differ in scale, a field is an ellipsoid.
         ``visits`` ``(V,)``.
         ``vertices`` ``(V,)``: each row's index in the segraph's own modules.
         ``edges`` ``(E, 2)``: the rows of each tail and head.
