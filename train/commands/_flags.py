@@ -6,20 +6,26 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import tyro
 
 T = TypeVar("T")
 
 
-def parse(options: Callable[..., T], command: str, argv: Sequence[str]) -> T:
+def parse(
+    options: Callable[..., T], command: str, argv: Sequence[str], default: Any = tyro.MISSING_NONPROP
+) -> T:
     """Fill a dataclass from ``argv``. A usage error is a ``ValueError`` of one line."""
     complaint = io.StringIO()
     try:
         with redirect_stderr(complaint):
             return tyro.cli(
-                options, prog=f"hebbgraph {command}", args=argv, config=(tyro.conf.FlagCreatePairsOff,)
+                options,
+                prog=f"hebbgraph {command}",
+                args=argv,
+                default=default,
+                config=(tyro.conf.FlagCreatePairsOff,),
             )
     except SystemExit as stop:
         if not stop.code:

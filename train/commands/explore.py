@@ -2,24 +2,118 @@
 
 from __future__ import annotations
 
+import signal
+import sys
 from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
 
 import gymnasium as gym
-import torch
-import tyro
 
-from hebbgraph.envs import WORLDS, load_maze
-from hebbgraph.models import ARMS
-from hebbgraph.train import evaluate, learn
+from hebbgraph.envs import Maze, load_scenarios
+from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.models.checkpoint import read_header
+from hebbgraph.train._bookmark import NOTE as BOOKMARK
+from hebbgraph.train.learning import learn
+from hebbgraph.train.plots._animation import write_animation
 
-
-def explore(world: str = "5x5", /, steps: int = 5000, seed: int = 0) -> None:
-    """Learn a world and print the agent's score."""
-    torch.set_num_threads(1)
-    env = gym.make(WORLDS[world]) if world in WORLDS else load_maze(world)
-    print(evaluate(learn(ARMS.for_env(env, seed=seed), env, steps, progress=True), env))
+from . import _folder, _report, _run
+from ._explore_flags import Explore, check_unchanged, read_flags
+from ._recorder import Recorder
+from ._run import Run
+from ._world import World
 
 
 def main(argv: Sequence[str]) -> int:
-    tyro.cli(explore, args=argv)
+    """Nothing is written until every flag and file has been checked."""
+    flags = read_flags(argv)
+    world = World.named(flags.world or "5x5", flags.world_options())
+    folder = flags.out or _folder.last_folder(world)
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out must be a folder, and {folder} is a file")
+    agent, env, run = _resume(argv, folder) if flags.resume else _begin(flags, world)
+    with closing(env):
+        problems = load_scenarios(flags.scenarios, env) if flags.scenarios else []
+        fresh = not (flags.resume or flags.overwrite)
+        if fresh and flags.out is None:
+            folder = _folder.new_folder(world)
+        with _folder.occupy(folder):
+            if fresh and _folder.holds_run(folder):
+                raise ValueError(f"{folder} already holds a run: give --resume, --overwrite or another --out")
+            return _explore(Recorder(agent, env, run, flags, folder, problems))
+
+
+def _begin(flags: Explore, world: World) -> tuple[ARMS, gym.Env, Run]:
+    config, env = flags.config(), world.make()
+    reachable = _run.reachability(env, config.prior)
+    try:
+        agent = ARMS.for_env(
+            env,
+            config,
+            seed=flags.seed,
+            controller=flags.controller,
+            reachable=reachable,
+            device=flags.device,
+        )
+    except TypeError as error:  # spaces that it cannot work in
+        raise ValueError(f"{world.title}: {error}") from error
+    if isinstance(env.unwrapped, Maze) and not flags.scenarios:
+        env.unwrapped.problems(1, 0)  # a maze that cannot be scored says so now
+    return agent, env, Run(world, _run.fingerprint_of(env), flags.preset, flags.controller)
+
+
+def _resume(argv: Sequence[str], folder: Path) -> tuple[ARMS, gym.Env, Run]:
+    """A flag that is left out keeps the run's value, and one that is given must agree with it."""
+    header = read_header(path := _folder.checkpoint_in(folder))
+    if (run := Run.noted(header["notes"])) is None:
+        raise ValueError(f"{path} was not saved by explore: carry it on with ARMS.load and learn")
+    config = ARMSConfig(**header["config"])
+    saved = {"seed": header["seed"], "preset": run.preset, "controller": run.controller}
+    flags = read_flags(argv, config, **saved)
+    check_unchanged(flags, config, **saved)
+    world = run.world_again(flags.world)
+    world = replace(world, options=world.options | flags.world_options())
+    run.check_world(world, env := world.make())
+    agent = ARMS.load(path, flags.device, reachable=_run.reachability(env, config.prior))
+    return agent, env, replace(run, world=world, earned=run.earned if BOOKMARK in agent.notes else 0.0)
+
+
+def _explore(recorder: Recorder) -> int:
+    agent, env, run, folder = recorder.agent, recorder.env, recorder.run, recorder.folder
+    scores: dict[str, float] | None = None
+    with recorder.stop as stop:
+        try:
+            learn(agent, env, recorder.flags.steps, progress=True, callback=recorder)
+            if stop.signal is None:
+                recorder.save()  # scoring takes a while
+            scores = recorder.score()
+        except KeyboardInterrupt:
+            if stop.signal is None:  # not ours, so it may have come in the middle of a step
+                raise
+        recorder.save()
+        _report.write_summary(folder, agent, run, scores or {}, finished=scores is not None)
+    if stop.signal is not None:
+        why = signal.Signals(stop.signal).name
+        print(f"hebbgraph: {why} at step {agent.steps}; saved in {folder}, for --resume", file=sys.stderr)
+        return 128 + stop.signal
+    print(f"{run.world.title}: {_headline(agent, scores or {})}", flush=True)
+    _report.draw(folder, agent, env, run)
+    written = [_folder.CHECKPOINT, _folder.SUMMARY, _folder.SEGRAPH, _folder.CURVE]
+    if recorder.frames:
+        write_animation(
+            folder / _folder.ANIMATION, recorder.frames, env, run.world.title, recorder.flags.resume
+        )
+        written.append(_folder.ANIMATION)
+    print(*(f"  {folder / name}" for name in written), sep="\n")
     return 0
+
+
+def _headline(agent: ARMS, scores: dict[str, float]) -> str:
+    segraph = agent.segraph
+    size = f"after {agent.steps} steps, with {segraph.n_vertices} vertices and {segraph.n_edges} edges"
+    if "reach" in scores:
+        return "reach {reach:.3f}, SPL {spl:.3f}, R(G) {reliability:.3f} ".format(**scores) + size
+    if "success" in scores:
+        return "success {success:.2f}, mean return {mean_return:.1f} ".format(**scores) + size
+    return f"no episode has ended, so there is no score, {size}"

@@ -93,8 +93,9 @@ def waves(
         (behind, homeward, ORANGE, "s", "wave from the goal"),
     ):
         sizes = 10 + 30 * times[reached] / max(times[reached].max(), 1)
-        ax.scatter(*places[reached].T, s=sizes, color=colour, marker=marker, label=label)
-    ax.scatter(*places[ahead & behind].T, s=90, color=BLACK, marker="D", label="midpoints")
+        ax.scatter(places[reached, 0], places[reached, 1], s=sizes, color=colour, marker=marker, label=label)
+    met = places[ahead & behind]
+    ax.scatter(met[:, 0], met[:, 1], s=90, color=BLACK, marker="D", label="midpoints")
     ax.plot(*places[start], "o", color="white", ms=9, mec=BLACK, label="start")
     ax.plot(*places[goal], "*", color=VERMILION, ms=16, mec=BLACK, label="goal")
     ax.set(aspect="equal", xlabel=f"axis {dims[0]} (input units)", ylabel=f"axis {dims[1]} (input units)")

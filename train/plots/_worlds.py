@@ -21,6 +21,7 @@ from hebbgraph.models.export import arrays
 from ._canvas import BLACK, SKY, VERMILION, entitle, plain
 
 RELIABILITY = ListedColormap(colormaps["viridis"](np.linspace(0.97, 0.0, 12)))  # the surer, the darker
+MARGIN, PIXELS = 0.02, 500  # around a world, and across its shading
 
 
 def segraph(
@@ -47,7 +48,7 @@ def segraph(
 def route(
     ax: Axes, points: ArrayLike | torch.Tensor, *, goal: ArrayLike | None = None, dims: Sequence[int] = (0, 1)
 ) -> None:
-    """A line through ``(n, dim)`` points, from a disc to a star. The star is at ``goal``, or the last point."""
+    """A line through ``(n, dim)`` points, from a disc to a star at its end, or at ``goal``."""
     points = np.asarray(points.detach().cpu() if isinstance(points, torch.Tensor) else points, float)
     if points.ndim != 2 or not len(points):
         raise ValueError(f"points must have shape (n, dim), not {points.shape}")
@@ -74,10 +75,12 @@ def draw_world(ax: Axes, env: gym.Env | None, data: dict[str, np.ndarray], dims:
     centres = project(data["centres"], dims)
     world = None if env is None else env.unwrapped
     labels = [f"state[{d}] (env units)" for d in dims]
-    if isinstance(world, Maze):
+    if isinstance(world, Maze) and world.layout.dim == dim:
         unit = world.layout.unit if (world.unit == 1).all() else "observed units"
         labels = [f"{'xyz'[d] if dim <= 3 else f'axis {d}'} ({unit})" for d in dims]
         ax.update_datalim(np.vstack([centres, project(world.seen(world.layout.bounds), dims)]))
+        if dim == 2:
+            _shade_walls(ax, world, dims)
         if dim == 2 or tuple(dims) == (0, 1):  # the only projection that a layout offers
             walls = world.layout.outline() * np.resize(world.unit, 2) + world.offset
             ax.add_collection(LineCollection(list(walls[..., list(dims)]), colors=BLACK, lw=1.1, zorder=3))
@@ -89,8 +92,24 @@ def draw_world(ax: Axes, env: gym.Env | None, data: dict[str, np.ndarray], dims:
             labels = [plain(names[d]) for d in dims]
     ax.set(xlabel=labels[0], ylabel=labels[1] if dim > 1 else "")
     ax.set_aspect("equal" if dim > 1 and np.allclose(axes[:, 0] / axes[:, 1], 1) else "auto")
-    ax.margins(0.02)
+    ax.margins(MARGIN)
     ax.autoscale_view()
+
+
+def _shade_walls(ax: Axes, maze: Maze, dims: Sequence[int]) -> None:
+    """Grey over all that is not free, through which the fields show faintly."""
+    low, high = maze.seen(maze.layout.bounds)
+    low, high = low - MARGIN * (high - low), high + MARGIN * (high - low)
+    xs, ys = np.linspace(low, high, 2 * PIXELS + 1)[1::2].T
+    blocked = ~np.stack([maze.is_free(np.stack([xs, np.full_like(xs, y)], 1)) for y in ys])
+    colours = np.where(blocked[..., None], to_rgba("0.9", 0.8), to_rgba("0.9", 0.0))
+    across, up = dims
+    ax.imshow(
+        colours.swapaxes(0, 1) if across else colours,
+        extent=(low[across], high[across], low[up], high[up]),
+        origin="lower",
+        zorder=1.5,
+    )
 
 
 def draw_graph(

@@ -1,0 +1,85 @@
+"""A run's folder."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count, takewhile
+from pathlib import Path
+
+from hebbgraph.models._files import PARTIAL
+
+from ._world import World
+
+CHECKPOINT, SUMMARY = "agent.safetensors", "summary.json"
+SEGRAPH, CURVE, ANIMATION, ROUTE = "segraph.png", "curve.png", "segraph.gif", "route.png"
+FILES = CHECKPOINT, SUMMARY, SEGRAPH, CURVE, ANIMATION, ROUTE
+
+
+def checkpoint_in(folder: Path) -> Path:
+    """A run's checkpoint, given the run's folder or the file itself."""
+    path = folder if folder.is_file() else folder / CHECKPOINT
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, f"no run here (no {CHECKPOINT})", str(folder))
+    return path
+
+
+def holds_run(folder: Path) -> bool:
+    return any(os.path.lexists(folder / name) for name in FILES)
+
+
+def _default_folders(world: World) -> Iterator[Path]:
+    """``runs/NAME``, ``runs/NAME.2`` and so on."""
+    stem = re.sub(r"[^\w.-]+", "-", Path(world.title).stem if world.is_map else world.title)
+    return (Path("runs", stem if number == 1 else f"{stem}.{number}") for number in count(1))
+
+
+def last_folder(world: World) -> Path:
+    """That of the world's latest run with no ``--out``."""
+    used = [folder for folder in takewhile(os.path.lexists, _default_folders(world)) if holds_run(folder)]
+    return used[-1] if used else next(_default_folders(world))
+
+
+def new_folder(world: World) -> Path:
+    """Make a folder that no other run has, even one that starts at the same moment."""
+    folders = _default_folders(world)
+    Path("runs").mkdir(exist_ok=True)
+    while True:
+        with suppress(FileExistsError):
+            (folder := next(folders)).mkdir()
+            return folder
+
+
+@contextmanager
+def occupy(folder: Path) -> Iterator[None]:
+    """Make the folder, see that it can be written in, and keep other runs out of it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
+    with ExitStack() as held:
+        if sys.platform != "win32":
+            import fcntl
+
+            held.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # some network file systems have no such locks
+                if isinstance(error, BlockingIOError):
+                    raise ValueError(f"{folder} is in use by a run that has not ended") from None
+        yield
+
+
+def tidy(folder: Path, everything: bool) -> None:
+    """Remove what a killed run left half written and, if told, all of a run but its checkpoint."""
+    for name in FILES:
+        for partial in folder.glob(PARTIAL.format(name=name, mark="*")):
+            partial.unlink(missing_ok=True)
+        if everything and name != CHECKPOINT:
+            (folder / name).unlink(missing_ok=True)

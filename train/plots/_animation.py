@@ -1,0 +1,57 @@
+"""A GIF of the segraph growing."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image, ImageSequence
+
+from hebbgraph.models._files import write_atomically
+
+from ._canvas import any_script, entitle
+from ._worlds import draw_graph, draw_world
+
+SIZE, COLOURS = 480, 64  # pixels on a side, and entries in the palette
+FRAME, PAUSE = 120, 2000  # milliseconds for each frame, and for the last
+
+
+def write_animation(
+    path: Path, frames: Sequence[tuple[int, dict[str, np.ndarray]]], env: gym.Env, title: str, extend: bool
+) -> None:
+    """Draw each step count's segraph arrays. With ``extend``, the frames already at ``path`` come first."""
+    canvas = FigureCanvasAgg(Figure((SIZE / 100, SIZE / 100), dpi=100, layout="constrained"))
+    ax = canvas.figure.subplots()
+    draw_world(ax, env, frames[-1][1], (0, 1))
+    pictures = _frames_at(path) if extend else []
+    for steps, data in frames:
+        drawn = draw_graph(ax, data, (0, 1))
+        entitle(ax, f"{title}: {steps:,} steps")
+        with any_script():
+            canvas.draw()
+        canvas.figure.set_layout_engine("none")  # or the axes would shift with the title
+        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        for collection in drawn:
+            collection.remove()
+    palette = pictures[-1].quantize(
+        COLOURS, Image.Quantize.FASTOCTREE
+    )  # shared, so frames store only changes
+    first, *rest = (picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures)
+    content = io.BytesIO()
+    first.save(
+        content, "GIF", save_all=True, append_images=rest, duration=[FRAME] * len(rest) + [PAUSE], loop=0
+    )
+    write_atomically(path, content.getvalue())
+
+
+def _frames_at(path: Path) -> list[Image.Image]:
+    try:
+        with Image.open(path) as gif:
+            return [frame.convert("RGB").resize((SIZE, SIZE)) for frame in ImageSequence.Iterator(gif)]
+    except OSError:
+        return []
