@@ -18,6 +18,8 @@ from hebbgraph.envs.layout import Problem
 from hebbgraph.fields import RIM
 from hebbgraph.models import ARMS
 
+EPISODE_LIMIT = 10_000  # steps, for an env with no time limit of its own
+
 
 @dataclass(frozen=True)
 class MazeScore:
@@ -72,8 +74,8 @@ def evaluate(
         if isinstance(env.unwrapped, Maze):
             maze = _copy_of(env.unwrapped, seed)
             return _score_trips(agent, maze, maze.problems(pairs, seed) if problems is None else problems)
-        twin = copy.deepcopy(env)
-        played = [_play(agent, twin, seed + episode) for episode in range(episodes)]
+        with _twin_of(env) as twin:
+            played = [_play(agent, twin, seed + episode) for episode in range(episodes)]
         return EpisodeScore(statistics.fmean(won for won, _ in played), tuple(total for _, total in played))
 
 
@@ -92,6 +94,16 @@ def _copy_of(maze: Maze, seed: int) -> Maze:
     twin = copy.copy(maze)
     twin.swap, twin.np_random = None, np.random.default_rng(seed)
     return twin
+
+
+def _twin_of(env: gym.Env) -> gym.Env:
+    """A second env like this one, so that an episode in progress is left as it is."""
+    try:
+        return copy.deepcopy(env)
+    except Exception as error:  # simulators fail at this in ways of their own
+        if env.spec is None:
+            raise TypeError("evaluate needs an env that copy.deepcopy can copy, or one from gym.make") from error
+        return gym.make(env.spec)
 
 
 def walk(agent: ARMS, maze: Maze, start: np.ndarray, goal: np.ndarray, limit: int) -> Walk:
@@ -133,10 +145,11 @@ def _play(agent: ARMS, env: gym.Env, seed: int) -> tuple[bool, float]:
     observation, info = env.reset(seed=seed)
     agent.reset()
     goal, total, success = info.get("goal"), 0.0, None
-    while True:
+    for _ in range(EPISODE_LIMIT):
         observation, reward, terminated, truncated, info = env.step(agent(observation, goal).cpu().numpy())
         goal, total = info.get("goal", goal), total + float(reward)
         if (verdict := info.get("success", info.get("is_success"))) is not None:
             success = bool(success or verdict)
         if terminated or truncated:
-            return bool(terminated) if success is None else success, total
+            break
+    return bool(terminated) if success is None else success, total
