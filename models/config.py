@@ -58,7 +58,7 @@ class ARMSConfig:
     def paper(cls, **changes: Any) -> ARMSConfig:
         """The paper's rules, with any ``changes``."""
         rules = {"search": "epistemic", "routing": "threshold", "waypoints": "uniform", "rewards": "vertices"}
-        return cls(**{**rules, "max_vertices": 1000, **changes})
+        return cls(**{**rules, "max_vertices": 750, **changes})
 
 
 def _check_number(name: str, value: object, whole: bool) -> None:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from random import Random
+from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from hebbgraph import WavePathfinder
@@ -16,8 +15,12 @@ from .routing import Routing
 from .segraph import Segraph
 from .trip import Trip
 
-RATE = 0.1  # β
-RISE, FALL = 0.1, 0.5  # λ⁺ and λ⁻
+HOPE, DOUBT = 0.07, 0.4  # the pseudo-counts of success and of failure (ñ_s, ñ_f)
+RATE = 0.2  # how fast the threshold's two step sizes adapt (β)
+RISE, FALL = 0.13, 0.75  # the share of its gap that each of them aims to close (λ⁺, λ⁻)
+MEMORY = 0.01  # the weight of the newest level in the running average
+
+Count = TypeVar("Count", Tensor, float)
 
 
 @dataclass
@@ -35,6 +38,15 @@ class Threshold:
         self.level = max(0.0, self.level + rng.uniform(0, 2) * amount)
 
 
+def carrying(edges: Edges) -> Tensor:
+    """1 for each open edge and 0 for each shut one. Arithmetic on these costs far less than masking."""
+    return edges.cost.reciprocal().sign_()
+
+
+def _reliability(successes: Count, failures: Count) -> Count:
+    return (successes + HOPE) / (successes + failures + (HOPE + DOUBT))
+
+
 class ThresholdRouting(Routing):
     """A failed move raises the threshold, and a failure to find a path lowers it."""
 
@@ -47,20 +59,28 @@ class ThresholdRouting(Routing):
         return self.state if trip.learning else self._trial
 
     def affordance(self) -> Tensor:
-        """Reliability times measure, for each slot."""
-        return self.segraph.reliability() * self.segraph.measure()
+        """Estimated reliability times measure, for each slot."""
+        segraph = self.segraph
+        return segraph.measure().mul_(_reliability(segraph.successes, segraph.failures))
+
+    def _affordance_of(self, slot: int) -> float:
+        segraph, graph = self.segraph, self.segraph.graph
+        radii = segraph.radius(int(graph.src[slot])) * segraph.radius(int(graph.dst[slot]))
+        return radii**segraph.dim * _reliability(
+            segraph.successes[slot].item(), segraph.failures[slot].item()
+        )
 
     def reset(self, trip: Trip) -> None:
         self._trial = replace(self.state, level=self.state.average, failures=0)
 
     def edges(self, trip: Trip) -> Edges:
         edges = self.segraph.edges()
-        usable = (self.affordance() >= self._threshold(trip).level) & edges.cost.isfinite()
-        return edges._replace(cost=torch.where(usable, 1.0, math.inf))
+        usable = self.affordance().ge_(self._threshold(trip).level).mul_(carrying(edges))
+        return edges._replace(cost=usable.reciprocal_())
 
     def path_found(self, trip: Trip) -> None:
         threshold = self._threshold(trip)
-        threshold.average += 0.01 * (threshold.level - threshold.average)
+        threshold.average += MEMORY * (threshold.level - threshold.average)
         if threshold.failures:
             threshold.fall += RATE * (FALL * (threshold.before - threshold.level) - threshold.fall)
             threshold.failures = 0
@@ -68,7 +88,7 @@ class ThresholdRouting(Routing):
     def crossed(self, trip: Trip, slot: int, success: bool, rng: Random) -> None:
         if not success:
             threshold = self._threshold(trip)
-            margin = max(0.0, self.affordance()[slot].item() - threshold.level)
+            margin = max(0.0, self._affordance_of(slot) - threshold.level)
             threshold.rise += RATE * (RISE * margin - threshold.rise)
             threshold.nudge(threshold.rise, rng)
 
@@ -79,8 +99,8 @@ class ThresholdRouting(Routing):
         if not threshold.failures:
             threshold.before = threshold.level
         threshold.failures += 1
-        affordance = self.affordance()
-        shut = (affordance < threshold.level) & self.segraph.edges().cost.isfinite()
-        threshold.level = min(threshold.level, (affordance * shut).max().item()) if len(shut) else 0.0
+        affordance = self.affordance().mul_(carrying(self.segraph.edges()))
+        shut = affordance.clone().lt_(threshold.level).mul_(affordance)
+        threshold.level = shut.max().item() if len(shut) else 0.0
         threshold.nudge(-threshold.failures * threshold.fall, rng)
         return opened

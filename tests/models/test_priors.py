@@ -1,0 +1,85 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import shapely
+import torch
+
+from hebbgraph.envs import WORLDS
+from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.models.body import Body
+from hebbgraph.models.priors import Prior
+from hebbgraph.models.segraph import Segraph
+from hebbgraph.train import learn
+
+
+def prior(kind, reachable, dim=2):
+    segraph = Segraph(dim, ARMSConfig(fields="exact"), 0)
+    segraph.body = Body([10.0] * dim, [2.0] * dim)
+    return Prior(kind, segraph, reachable)
+
+
+def samples(dim=2):
+    return torch.from_numpy(np.random.default_rng(0).uniform(-1.5, 1.5, (60, dim)))
+
+
+def left_of_origin(points):
+    return points[:, 0] < 10
+
+
+@pytest.mark.parametrize(("dim", "tolerance"), [(2, 0.02), (3, 0.06)])
+def test_openness_is_the_gaussian_average_of_reachability(dim, tolerance):
+    points, sigmas = samples(dim), [1.4, 1.0, 0.7]
+    astute = prior("astute", left_of_origin, dim).openness(points, points, sigmas)
+    for sigma, believed in zip(sigmas, astute, strict=True):
+        weights = (-((torch.cdist(points, points) / sigma) ** 2)).exp()
+        expected = weights @ (points[:, 0] < 0).double() / weights.sum(1)
+        assert (believed - expected).abs().mean() < tolerance
+    misled = prior("misled", left_of_origin, dim).openness(points, points, sigmas)
+    torch.testing.assert_close(misled, 1 - astute)
+
+
+def test_the_naive_agent_takes_everything_to_be_open():
+    assert torch.equal(
+        prior("naive", None).openness(samples(), samples()[:3], [1, 2]), torch.ones(2, 3).double()
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "reachable"), [("astute", None), ("misled", None), ("naive", left_of_origin)]
+)
+def test_a_prior_and_its_callback_come_together(kind, reachable):
+    with pytest.raises(ValueError, match="reachable="):
+        prior(kind, reachable)
+
+
+@pytest.mark.parametrize(
+    "reachable",
+    [lambda p: [1.0], lambda p: 2 + 0 * p[:, 0], lambda p: np.nan * p[:, 0], lambda p: None, lambda p: "yes"],
+)
+def test_a_bad_callback_is_named(reachable):
+    with pytest.raises(ValueError, match="reachable must return 60 values"):
+        prior("astute", reachable).openness(samples(), samples(), [1.0])
+
+
+@pytest.mark.parametrize(
+    ("preset", "steps"), [(ARMSConfig.paper, 1500), (ARMSConfig, 1000)], ids=["paper", "default"]
+)
+@pytest.mark.parametrize("kind", ["astute", "misled"])
+def test_astute_fields_are_larger_in_the_open_and_misled_ones_the_reverse(preset, steps, kind):
+    """The open is the half of the fields that lie deepest in free space."""
+    radii, depths = [], []
+    for seed in range(2):
+        env = gym.make(WORLDS["5x5"], maze_seed=seed).unwrapped
+        segraph = learn(
+            ARMS.for_env(env, preset(prior=kind), seed=seed, reachable=env.is_free), env, steps
+        ).segraph
+        alive = segraph.fields.radii > 0
+        centres = np.array(
+            [segraph.body.to_world(centre) for centre in segraph.fields.centres[alive].tolist()]
+        )
+        gaps = shapely.distance(shapely.points(centres), shapely.multilinestrings(env.layout.outline()))
+        depths += np.where(env.is_free(centres), gaps, -gaps).tolist()
+        radii += segraph.fields.radii[alive].tolist()
+    radii, open_ = np.array(radii), np.array(depths) > np.median(depths)
+    ratio = radii[open_].mean() / radii[~open_].mean()
+    assert ratio > 1.02 if kind == "astute" else ratio < 0.98
