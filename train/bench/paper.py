@@ -1,0 +1,87 @@
+"""The paper's experiments, with its Table 1 beside ours.
+
+``python -m hebbgraph.train.bench.paper FILE`` makes the maze tables and curves again from the
+``paper-trials.json`` that a report writes.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console, RenderableType
+
+from hebbgraph.models import ARMSConfig
+
+from . import mountaincar
+from .paper_report import DEFAULT_BUDGETS, FIRST_RADII, PRIORS, TABLE_1, draw, tables
+from .paper_trials import CAPSULES, paper_trial
+from .suite import Condition, Options, Results
+
+STEPS, EVERY, TRIPS = (
+    200_000,
+    10_000,
+    100,
+)  # the paper's protocol: a trial's length and how often it is scored
+QUICK_LOOKS = [(500, 2), (1000, 2)]
+JUMPING = {"step": 0.5, "n_cells": 1024}  # a jump has no length for the agent to measure
+
+
+def conditions(options: Options) -> list[Condition]:
+    def condition(name: str, maze: str, config: ARMSConfig, **more: Any) -> Condition:
+        params = {"maze": maze, "config": config, "looks": looks, "jump": maze in CAPSULES} | more
+        if options.quick:
+            return Condition(name, paper_trial, params | {"looks": QUICK_LOOKS}, seeds=1)
+        return Condition(name, paper_trial, params, seeds=16 if params["jump"] else 8)
+
+    looks = [(step, TRIPS) for step in range(EVERY, STEPS + 1, EVERY)]
+    chosen = []
+    for maze in TABLE_1:
+        changes = {"stress": "failures", **JUMPING} if maze in CAPSULES else {}
+        chosen += [condition(f"{maze}, {p}", maze, ARMSConfig.paper(prior=p, **changes)) for p in PRIORS]
+    chosen += [condition(f"first radius {r}", "5x5", ARMSConfig.paper(first_radius=r)) for r in FIRST_RADII]
+    chosen += [
+        condition(f"{maze} by stress, {prior}", maze, ARMSConfig.paper(prior=prior, **JUMPING))
+        for maze in CAPSULES
+        for prior in PRIORS
+    ]
+    chosen += [
+        condition(f"{maze}, default", maze, ARMSConfig(), looks=[(budget, TRIPS)], jump=False)
+        for maze, budget in DEFAULT_BUDGETS.items()
+    ]
+    return chosen + mountaincar.conditions(options)
+
+
+def report(results: Results, options: Options) -> Iterator[RenderableType]:
+    cars = {each.name for each in mountaincar.conditions(options)}
+    if mazes := {name: trials for name, trials in results.items() if trials and name not in cars}:
+        save(mazes, options.out / "paper-trials.json")
+        yield from tables(mazes)
+        if draw(mazes, options.out / "paper.png"):
+            yield "The curves are in paper.png, and each trial's figures in paper-trials.json."
+    yield from mountaincar.report({name: results.get(name, []) for name in cars}, options)
+
+
+def save(results: Results, path: Path) -> None:
+    """Write the results as JSON, one trial to a line."""
+    blocks = (
+        f"{json.dumps(name)}: [\n  " + ",\n  ".join(map(json.dumps, trials)) + "\n]"
+        for name, trials in results.items()
+    )
+    path.write_text("{\n" + ",\n".join(blocks) + "\n}\n", encoding="utf-8")
+
+
+def main(arguments: list[str]) -> None:
+    """Print the tables of a saved file, and draw ``paper.png`` beside it."""
+    if len(arguments) != 1 or not (path := Path(arguments[0])).is_file():
+        sys.exit("give the path of one paper-trials.json")
+    results = json.loads(path.read_text(encoding="utf-8"))
+    Console(width=240, highlight=False, markup=False).print(*tables(results))
+    draw(results, path.with_name("paper.png"))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,114 @@
+"""The tables and curves of the paper's maze experiments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from rich.table import Table
+
+from .paper_trials import CAPSULES
+from .suite import Figures, Results
+from .tables import NOTHING, cell, column, median, quartiles, table, verdict
+
+PRIORS = ("naive", "astute", "misled")
+TABLE_1 = {  # the paper's median R(G) under each prior
+    "5x5": (1.0, 1.0, 1.0),
+    "5x5-2": (1.0, 1.0, 1.0),
+    "triangle": (1.0, 1.0, 1.0),
+    "pentagon": (1.0, 1.0, 1.0),
+    "swap": (1.0, 0.955, 0.999),
+    "3D": (0.897, 0.880, 0.526),
+    "4D": (0.570, 0.755, 0.604),
+}
+MARGIN = 0.05  # a median this far under the paper's still counts as reproducing it
+FIRST_RADII = (0.3, 7.5)  # the paper's third, 1.5, is the radius that the agent measures for itself
+DEFAULT_BUDGETS = dict.fromkeys(TABLE_1, 3000) | {"swap": 10_000, "3D": 10_000, "4D": 20_000}
+ON_THE_WAY = (30_000, 100_000)
+
+PANELS = {  # each plot's title, and the label and the condition of each of its curves
+    **{maze: {prior: f"{maze}, {prior}" for prior in PRIORS} for maze in TABLE_1},
+    "first radius": {
+        "0.3": "first radius 0.3",
+        "1.5": "5x5, naive",
+        "7.5": "first radius 7.5",
+    },
+    **{f"{maze} by stress": {prior: f"{maze} by stress, {prior}" for prior in PRIORS} for maze in CAPSULES},
+}
+
+
+def tables(results: Results) -> Iterator[Table]:
+    """Those of the three tables that have rows."""
+    return (each for each in (_table_1(results), _default(results), _progress(results)) if each.row_count)
+
+
+def draw(results: Results, path: Path) -> bool:
+    """R(G) against steps, as median and quartiles. Say whether there was anything to draw."""
+    from hebbgraph.train import plots
+
+    panels = {
+        title: drawn
+        for title, curves in PANELS.items()
+        if (drawn := {label: results[name] for label, name in curves.items() if results.get(name)})
+    }
+    if not panels:
+        return False
+    columns = min(len(panels), 5)
+    with plots.figure(path, -(-len(panels) // columns), columns, panel=(3.2, 2.6)) as axes:
+        for ax, (title, curves) in zip(axes, panels.items(), strict=False):
+            for label, trials in curves.items():
+                values = column(trials, "reliability")
+                plots.curves(ax, trials[0]["steps"], values, label=label, ylabel="R(G)", title=title)
+            ax.set_ylim(-0.03, 1.03)
+            ax.locator_params(axis="x", nbins=3)
+        for ax in axes[len(panels) :]:
+            ax.remove()
+    return True
+
+
+def _last(trials: Sequence[Figures]) -> list[float]:
+    return [figures["reliability"][-1] for figures in trials]
+
+
+def _steps(trials: Sequence[Figures]) -> str:
+    return f"{trials[0]['steps'][-1]:,}"
+
+
+def _table_1(results: Results) -> Table:
+    headings = "Maze", "Prior", "Steps", "Trials", "R(G)", "Paper", f"Within {MARGIN} or above"
+    rows = table("Table 1", *headings, caption="Ours as (Q1, median, Q3), and the paper's median.")
+    for maze, printed in TABLE_1.items():
+        for prior, theirs in zip(PRIORS, printed, strict=True):
+            if trials := results.get(f"{maze}, {prior}"):
+                ours = _last(trials)
+                met = verdict((median(ours) or 0.0) >= theirs - MARGIN)
+                rows.add_row(maze, prior, _steps(trials), str(len(ours)), quartiles(ours), cell(theirs), met)
+    return rows
+
+
+def _default(results: Results) -> Table:
+    headings = "Maze", "Steps", "Trials", "R(G)", "Reach", "Paper's best at 200,000"
+    rows = table("The default agent", *headings, caption="With no prior and no jumps.")
+    for maze, printed in TABLE_1.items():
+        if trials := results.get(f"{maze}, default"):
+            scores = quartiles(_last(trials)), quartiles(column(trials, "reach"))
+            rows.add_row(maze, _steps(trials), str(len(trials)), *scores, cell(max(printed)))
+    return rows
+
+
+def _progress(results: Results) -> Table:
+    marks = (*ON_THE_WAY, 200_000)
+    rows = table(
+        "R(G) on the way", "Condition", "Trials", *(f"{step:,}" for step in marks), caption="Medians."
+    )
+    names = [f"5x5, {prior}" for prior in PRIORS] + [f"first radius {radius}" for radius in FIRST_RADII]
+    for name in names + [f"{maze} by stress, {prior}" for maze in CAPSULES for prior in PRIORS]:
+        if trials := results.get(name):
+            rows.add_row(name, str(len(trials)), *(_at(trials, step) for step in marks))
+    return rows
+
+
+def _at(trials: Sequence[Figures], step: int) -> str:
+    if step not in trials[0]["steps"]:
+        return NOTHING
+    return cell(median([figures["reliability"][figures["steps"].index(step)] for figures in trials]))
