@@ -11,8 +11,7 @@ from hebbgraph import __version__
 from . import _archive
 from ._archive import CheckpointError
 from .config import ARMSConfig
-from .controllers import ProportionalController
-from .pid import PIDController
+from .parts import describe_controller, restore_controller
 from .spaces import Spaces
 
 if TYPE_CHECKING:
@@ -66,19 +65,6 @@ def load(kind: type[Agent], path: str | Path, **parts: Any) -> Agent:
         raise CheckpointError(f"{path} {fault}: {' '.join(str(error).split()):.300}") from error
     agent.notes = header["notes"]
     return agent.train(bool(header["training"]))
-
-
-def describe_controller(controller: Any) -> dict[str, Any] | None:
-    """What makes a built-in controller again; None for a user's own."""
-    if type(controller) is ProportionalController:
-        return {"kind": "proportional", **{n: getattr(controller, n) for n in ("gain", "limit", "patience")}}
-    return {"kind": "pid"} if type(controller) is PIDController else None
-
-
-def restore_controller(description: dict[str, Any], spaces: Spaces) -> Any:
-    """The blank controller into which the saved state loads."""
-    arguments = dict(description)
-    return {"pid": PIDController, "proportional": ProportionalController}[arguments.pop("kind")](**arguments)
 
 
 def _complete(path: str | Path, header: dict[str, Any]) -> dict[str, Any]:

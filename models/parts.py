@@ -2,25 +2,69 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import torch
 from torch import nn
 
+from .controllers import ProportionalController
+from .handover import Handover
+from .learned import LearnedController
 from .pid import PIDController
 from .spaces import Spaces
 
 
-def make_controller(controller: nn.Module | str | None, spaces: Spaces, seed: int) -> Any:
+def make_controller(controller: nn.Module | str | os.PathLike | None, spaces: Spaces, seed: int) -> Any:
     if controller is None or controller == "pid":
         return PIDController()
-    if isinstance(controller, str):
-        raise ValueError(f"controller must be 'pid', 'learned' or a module, not {controller!r}")
+    if controller == "learned":
+        return LearnedController(spaces, seed=seed)
+    if isinstance(controller, str | os.PathLike):
+        if not os.path.isfile(path := os.fspath(controller)):
+            raise ValueError(
+                f"controller must be 'pid', 'learned', a saved controller's file or a module, not {path!r}"
+            )
+        controller = LearnedController.load(path)
     if not isinstance(controller, nn.Module) or not all(
         hasattr(controller, name) for name in ("begin", "outcome")
     ):
         raise TypeError("controller must be an nn.Module with the methods begin, forward and outcome")
+    for part in controller.modules():
+        if isinstance(part, LearnedController):
+            part.check(spaces)
     return controller
+
+
+def describe_controller(controller: nn.Module) -> dict[str, Any] | None:
+    """JSON from which :func:`restore_controller` makes a blank one. None if any of it is a user's own."""
+    if type(controller) is PIDController:
+        return {"kind": "pid"}
+    if type(controller) is ProportionalController:
+        options = {name: getattr(controller, name) for name in ("gain", "limit", "patience")}
+        return {"kind": "proportional", **options}
+    if type(controller) is LearnedController:
+        return {"kind": "learned", **controller.options}
+    if type(controller) is Handover:
+        given, learner = describe_controller(controller.given), describe_controller(controller.learner)
+        return {"kind": "handover", "given": given, "learner": learner} if given and learner else None
+    return None
+
+
+def restore_controller(description: dict[str, Any], spaces: Spaces) -> Any:
+    """The blank controller into which a saved one's ``state_dict`` loads."""
+    options = dict(description)
+    match options.pop("kind", None):
+        case "pid":
+            return PIDController()
+        case "proportional":
+            return ProportionalController(**options)
+        case "learned":
+            return LearnedController(spaces, **options)
+        case "handover":
+            return Handover(*(restore_controller(options[name], spaces) for name in ("given", "learner")))
+        case kind:
+            raise ValueError(f"there is no kind of controller named {kind!r}")
 
 
 def find_device(device: torch.device | str) -> torch.device:

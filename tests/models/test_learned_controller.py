@@ -1,0 +1,246 @@
+import copy
+import json
+import math
+import random
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+from hebbgraph.envs.twisted import twisted_maze
+from hebbgraph.envs.unicycle import unicycle_maze
+from hebbgraph.models import (
+    ARMS,
+    ARRIVED,
+    GAVE_UP,
+    MOVING,
+    CheckpointError,
+    Handover,
+    LearnedController,
+    PIDController,
+    ProportionalController,
+)
+from hebbgraph.models._archive import restore
+from hebbgraph.models.parts import describe_controller, restore_controller
+from hebbgraph.train import evaluate, learn
+
+
+def run(agent, env, steps, observation=None):
+    """The loop by hand. It returns the last observation."""
+    observation = env.reset(seed=0)[0] if observation is None else observation
+    for _ in range(steps):
+        observation = env.step(agent(observation).numpy())[0]
+        agent.observe(observation)
+    return observation
+
+
+def differences(first, second):
+    assert first.keys() == second.keys()
+    return [name for name in first if not torch.equal(first[name], second[name])]
+
+
+def move(controller, env, target, tolerance):
+    """One move of a frozen controller: its outcome and the steps that it took."""
+
+    def look():
+        seen = env.observation()
+        pair = (seen["achieved_goal"], seen["observation"]) if isinstance(seen, dict) else (seen, seen)
+        return [torch.as_tensor(part) for part in pair]
+
+    controller.eval().reset()
+    controller.begin(look()[0], torch.as_tensor(target), tolerance)
+    for steps in range(100):
+        if (outcome := controller.outcome(look()[0])) is not MOVING:
+            return outcome, steps
+        env.step(controller(*look()).numpy())
+    raise AssertionError("the controller never ended its move")
+
+
+@pytest.fixture(scope="module")
+def trained():
+    env = twisted_maze(side=3)
+    return learn(ARMS.for_env(env, controller="learned"), env, 1600), env
+
+
+def test_it_masters_a_twisted_maze_from_random_weights(trained):
+    agent, env = trained
+    before = copy.deepcopy(agent.state_dict())
+    assert evaluate(agent, env, pairs=9).reach >= 0.99
+    assert not differences(before, agent.state_dict())
+    assert 0 < agent.controller.loss < 0.3
+    assert agent.segraph.failures.sum() < 0.05 * agent.segraph.successes.sum()
+
+
+def test_the_same_network_left_untrained_fails():
+    env = twisted_maze(side=3)
+    controller = LearnedController.for_env(env, updates=0)
+    first = copy.deepcopy(list(controller.parameters()))
+    agent = learn(ARMS.for_env(env, controller=controller), env, 1050)
+    assert all(map(torch.equal, first, controller.parameters()))
+    assert controller.loss is None
+    assert controller.ready
+    assert controller.reach == 0.5
+    assert evaluate(agent, env, pairs=2).reach == 0
+
+
+def test_it_arrives_by_the_shortest_way_and_gives_up_at_a_wall(trained):
+    controller, env = copy.deepcopy(trained[0].controller), twisted_maze(side=3)
+    assert move(controller, env, [0.9, 0.9], 0.06) in ((ARRIVED, 3), (ARRIVED, 4))
+    assert math.dist(env.position, [0.9, 0.9]) <= 0.06
+    env.reset()
+    outcome, steps = move(controller, env, [-4.0, 0.0], 0.06)
+    assert (outcome, env.position[0]) == (GAVE_UP, pytest.approx(-1.5, abs=0.05))
+    assert steps <= 5
+
+
+def test_a_unicycle_learns_to_turn_round_for_a_target_behind_it():
+    env = unicycle_maze()
+    controller = learn(ARMS.for_env(env, controller="learned"), env, 500).controller
+    for heading in np.linspace(-3, 3, 7):
+        env.put([0.0, 0.0])
+        env.heading = heading
+        assert move(controller, env, [1.0, 0.0], 0.2)[0] is ARRIVED
+
+
+class Puck(gym.Env):
+    """Pushed, through crossed wires and lopsided bounds, by a force. It sees only where it is."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float32)
+    action_space = gym.spaces.Box(np.float32([-1, 2]), np.float32([3, 4]))
+
+    def observation(self):
+        return self.position.astype(np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        self.position, self.velocity = np.zeros(2), np.zeros(2)
+        return self.observation(), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action.astype(np.float32))
+        self.velocity = 0.8 * self.velocity + 0.02 * np.array([3 - action[1], action[0]])
+        self.position = self.position + self.velocity
+        return self.observation(), 0.0, False, False, {}
+
+
+def test_it_learns_a_body_with_hidden_momentum():
+    env = Puck()
+    controller = learn(ARMS.for_env(env, controller="learned"), env, 500).controller
+    for target in ([0.6, 0.0], [-0.3, 0.4], [0.0, -0.5]):
+        env.reset()
+        assert move(controller, env, target, 0.06)[0] is ARRIVED
+
+
+def test_the_agent_plans_nothing_while_the_controller_practises():
+    env = twisted_maze()
+    agent = ARMS.for_env(env, controller="learned")
+    learn(agent, env, 1000, callback=lambda _: not agent.controller.ready)
+    assert 36 < agent.steps < 300
+    assert agent.segraph.n_vertices == 0
+
+
+def handover(env):
+    return Handover(ProportionalController(), LearnedController.for_env(env, capacity=100))
+
+
+@pytest.mark.parametrize(
+    ("world", "controller", "cut"),
+    [
+        (twisted_maze, lambda _: "learned", 17),
+        (twisted_maze, lambda _: "learned", 55),
+        (unicycle_maze, lambda _: "learned", 301),
+        (twisted_maze, handover, 333),
+    ],
+)
+def test_resuming_is_exact_and_eval_leaves_no_trace(world, controller, cut, tmp_path):
+    env = world()
+    unbroken = ARMS.for_env(env, controller=controller(env), seed=1)
+    observation = run(unbroken, env, cut)
+    unbroken.save(tmp_path / "agent.safetensors")
+    twin = copy.deepcopy(env)
+    run(unbroken, env, 77, observation)
+
+    resumed = ARMS.load(tmp_path / "agent.safetensors").eval()
+    run(resumed, copy.deepcopy(twin), 5)
+    with torch.inference_mode():
+        run(resumed.train(), twin, 77, observation)
+    assert not differences(unbroken.state_dict(), resumed.state_dict())
+
+
+def test_no_global_random_state_is_used():
+    def states():
+        return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
+
+    before, env = states(), twisted_maze()
+    learn(ARMS.for_env(env, controller="learned"), env, 60)
+    assert states() == before
+
+
+def test_it_follows_the_agent_into_double_precision(trained):
+    env = twisted_maze(side=3)
+    agent = copy.deepcopy(trained[0]).double()
+    updates = int(agent.controller.fitter.updates)
+    learn(agent, env, 70)
+    assert agent.controller.fitter.updates > updates
+    assert {weight.dtype for weight in agent.parameters()} == {torch.float64}
+    assert "controller.model.first" in agent.state_dict()
+
+
+def test_a_loss_that_is_not_finite_warns_and_changes_nothing(trained):
+    controller = copy.deepcopy(trained[0].controller)
+    before, rows = copy.deepcopy(controller.state_dict()), controller.replay.latest(8)
+    rows[0, -4] = 1e300
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        controller.update(rows)
+    assert not differences(before, controller.state_dict())
+
+
+@pytest.mark.parametrize("options", [{}, {"offset": 1e10}])
+def test_a_saved_controller_needs_no_practice_in_a_new_maze(trained, tmp_path, options):
+    trained[0].controller.save(tmp_path / "controller.safetensors")
+    env = twisted_maze(maze_seed=5, twist_seed=0, **options)
+    agent = learn(ARMS.for_env(env, controller=tmp_path / "controller.safetensors", seed=2), env, 38)
+    assert agent.controller.ready
+    assert learn(agent, env, 100).segraph.successes.sum() > 5
+
+
+@pytest.mark.parametrize("options", [{"maze_seed": 4}, {"unit": 1000.0}])
+def test_a_saved_controller_practises_again_in_another_body(trained, options):
+    env, controller = twisted_maze(**options), copy.deepcopy(trained[0].controller)
+    agent = learn(ARMS.for_env(env, controller=controller, seed=2), env, 38)
+    assert not controller.ready
+    assert learn(agent, env, 300).segraph.successes.sum() > 5
+
+
+def test_mistakes_are_named(trained, tmp_path):
+    agent, env = trained
+    agent.save(tmp_path / "agent.safetensors")
+    with pytest.raises(CheckpointError, match="not a saved hebbgraph controller"):
+        ARMS.for_env(env, controller=str(tmp_path / "agent.safetensors"))
+    with pytest.raises(ValueError, match="'pid', 'learned'"):
+        ARMS.for_env(env, controller="learnt")
+    with pytest.raises(ValueError, match=r"sizes \(2, 2, 2\), but this world's have \(2, 4, 2\)"):
+        ARMS.for_env(unicycle_maze(), controller=agent.controller)
+    with pytest.raises(TypeError, match="for_env"):
+        LearnedController(env)
+    for name in ("updates", "capacity", "seed"):
+        with pytest.raises(ValueError, match=name):
+            LearnedController.for_env(env, **{name: -1})
+    with pytest.raises(RuntimeError, match="no body"):
+        LearnedController.for_env(env)(torch.zeros(2), torch.zeros(2))
+
+
+def test_only_our_own_controllers_are_described(trained):
+    class Mine(PIDController):
+        pass
+
+    agent, env = trained
+    for controller in (PIDController(), ProportionalController(2.0), agent.controller, handover(env)):
+        description = json.loads(json.dumps(describe_controller(controller)))
+        blank = restore_controller(description, agent.spaces)
+        restore(blank, controller.state_dict())
+        assert (type(blank), describe_controller(blank)) == (type(controller), description)
+    assert describe_controller(Mine()) is None
+    assert describe_controller(Handover(Mine(), agent.controller)) is None
+    with pytest.raises(ValueError, match="oracle"):
+        restore_controller({"kind": "oracle"}, agent.spaces)
