@@ -44,7 +44,7 @@ class Body:
     @property
     def precision(self) -> float:
         """How close to a target the agent can expect to come, in units."""
-        return 0.5 if self.drifts else 0.04 + min(1.3 * self.noise, 0.12) + 0.15 * self.inertia
+        return 0.5 if self.drifts else 0.015 + min(1.5 * self.noise, 0.145) + 0.18 * self.inertia
 
     def to_frame(self, state: Point) -> Point:
         return [(x - o) / s for x, o, s in zip(state, self.origin, self.scale, strict=True)]

@@ -35,7 +35,7 @@ class Frontier:
     """The search's running state."""
 
     bar: float = 1.0
-    gap: float = 1.0  # that of the probe in hand
+    gap: float = 1.0  # how far the target of the probe in hand is from the nearest vertex
     finest: float = 0.0  # the least distance of a new vertex from the others, once the cap is met
     surveys: int = 0
     seed: int = 0  # of the present batch of candidates
@@ -94,13 +94,14 @@ class FrontierSearch(Search):
         segraph.promise[vertex] = max(*links, widest)
         if max(links) >= state.bar:  # a link comes before a new vertex
             return Aim(Purpose.PROBE, vertex, head=int(found.vertices[links.index(max(links))]))
-        state.gap, centre = widest, segraph.centre(vertex)
+        centre = segraph.centre(vertex)
         if widest < state.bar:
             return None
         scores = found.point_gaps.add(found.room, alpha=tuning.onward)
         if lure is not None:
             scores += offsets @ segraph.tensor(unit(minus(lure, centre)))
-        best = scores.masked_fill_(found.point_gaps < state.bar, -math.inf).argmax()
+        best = scores.masked_fill_(found.point_gaps < state.bar, -math.inf).argmax().item()
+        state.gap = found.novelty[best].item()
         return Aim(Purpose.PROBE, vertex, point=along(centre, offsets[best].tolist(), 1.0))
 
     def _offsets(self) -> Tensor:
@@ -145,12 +146,14 @@ class FrontierSearch(Search):
             return
         if not success and move.tail is not None:
             segraph.promise[move.tail] = max(state.bar / self.tuning.bar, SMALLEST)
-        usual = state.upsets / state.crossings
+        if segraph.successes[slot].item() <= success:  # it has never been crossed before
+            return
+        usual = min(max(state.upsets / state.crossings, 0.02), 0.9)
         changed = min(0.25 + usual, 0.99)
         evidence = (1 - changed) / (1 - usual) if success else changed / usual
         state.surprise = max(0.0, state.surprise + math.log(evidence))
         state.crossings = 0.999 * state.crossings + 1
-        state.upsets = 0.999 * state.upsets + (0.002 if success else 0.98)
+        state.upsets = 0.999 * state.upsets + (not success)
         if state.surprise > self.tuning.surprise:
             self.doubt()
             trip.aim = trip.route = None

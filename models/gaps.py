@@ -26,9 +26,9 @@ class Tuning:
     reach: float = 1.6  # the length of a probe
     link: float = 2.2  # the length of a probe to a known vertex
     bar: float = 0.7  # the share of the highest promise that is worth a probe
-    shadow: float = 2.5  # the weight, times √dim, of the distance from a bump against that from a vertex
+    shadow: float = 4.8  # the weight, times the dimension, of the distance from a bump against that from a vertex
     facing: float = 0.5  # the further distance of a bump that was met at right angles to the probe
-    detour: float = 0.35  # the gap that a unit of detour counts as
+    detour: float = 0.11  # the gap that a detour counts as, for each square unit
     onward: float = 0.3  # how much the other distance counts in choosing among gaps
     retreat: float = 0.25  # how far from the wall a near miss leaves its vertex
     surprise: float = 9.0  # the evidence, in nats, at which the map is doubted
@@ -42,6 +42,7 @@ class Survey(NamedTuple):
     vertices: Tensor
     link_gaps: Tensor
     point_gaps: Tensor
+    novelty: Tensor  # each point's distance from the nearest vertex
     room: Tensor  # for each point, a measure of open space that breaks ties
 
 
@@ -66,13 +67,13 @@ def survey(
         _clearance(segraph, joined, centre, targets, tuning),
         len(vertices),
     )
-    detours = (walked - apart).index_select(0, vertices).mul_(tuning.detour)
+    detours = (walked - apart).index_select(0, vertices).square_().mul_(tuning.detour)
     links = detours.where(segraph.promise.index_select(0, vertices) >= 0, 1.3 * unknown[:count])
     gaps = unknown.minimum(clear)
     if finest:
         gaps *= unknown >= finest
     room = clear.clamp(max=2 * tuning.reach).add_(distances.mean(1))
-    return Survey(vertices, links.minimum(clear[:count]).clamp_(max=tuning.reach), gaps[count:], room[count:])
+    return Survey(vertices, links.minimum(clear[:count]).clamp_(max=tuning.reach), gaps[count:], unknown[count:], room[count:])
 
 
 def novelty(segraph: Segraph, planner: WavePathfinder, vertex: int, point: Tensor, tuning: Tuning) -> float:
@@ -92,4 +93,4 @@ def _clearance(segraph: Segraph, owners: Tensor, centre: Tensor, spans: Tensor, 
     nearest = abreast.clamp(min=0).minimum(lengths)
     squares = bumps.square().sum(1).addcmul(nearest, nearest.sub(abreast, alpha=2))
     distances = squares.clamp_(min=0).sqrt_().addmm_(headings, directions.T, alpha=-tuning.facing)
-    return distances.amin(1).add_(tuning.facing).mul_(tuning.shadow / math.sqrt(segraph.dim))
+    return distances.amin(1).add_(tuning.facing).mul_(tuning.shadow / segraph.dim)
