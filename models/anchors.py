@@ -28,7 +28,8 @@ def anchors(segraph: Segraph, point: Point, blocked: list[int]) -> list[int]:
     chosen &= segraph.visits > 0
     edges, centres = segraph.edges(), segraph.fields.centres
     crossed = (chosen[edges.src] & edges.cost.isfinite() & (segraph.trust > 0)).nonzero().squeeze(1)
-    bumps, _, bumped = segraph.bumps.of(chosen)
+    stopped = segraph.bumps.of(chosen)
+    bumps, bumped = segraph.bumps.rays[stopped, 0], segraph.bumps.owner[stopped]
     rows = chosen.nonzero().squeeze(1)
     owners = torch.cat([rows, edges.src[crossed], bumped])
     spokes = torch.cat([centres[rows], centres[edges.dst[crossed]], bumps]) - centres[owners]

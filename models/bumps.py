@@ -17,6 +17,7 @@ class Bumps(Store):
     """
 
     growing: ClassVar[dict[str, float]] = {"rays": 0.0, "owner": -1}
+    precise = ("rays",)
     rays: Tensor  # (n, 2, dim)
     owner: Tensor  # -1 in an empty row
     written: Tensor
@@ -38,8 +39,6 @@ class Bumps(Store):
         """Drop one vertex's bumps, or all of them."""
         self.owner.masked_fill_(self.owner >= 0 if vertex is None else self.owner == vertex, -1)
 
-    def of(self, vertices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The points, directions and owners of the bumps that belong to a mask of vertices."""
-        rows = torch.nn.functional.pad(vertices, (1, 0)).index_select(0, self.owner + 1).nonzero().squeeze(1)
-        points, directions = self.rays.index_select(0, rows).unbind(1)
-        return points, directions, self.owner.index_select(0, rows)
+    def of(self, vertices: Tensor) -> Tensor:
+        """The rows that belong to a mask of vertices."""
+        return torch.cat([vertices, vertices.new_zeros(1)]).take(self.owner).nonzero().view(-1)

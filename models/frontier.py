@@ -15,9 +15,9 @@ from random import Random
 import torch
 from torch import Tensor
 
-from ._vectors import Point, along, minus, unit
+from ._vectors import Point, along, dot, minus, unit
 from .config import ARMSConfig
-from .gaps import Tuning, novelty, survey
+from .gaps import Survey, Tuning, novelty, survey
 from .priors import Prior
 from .pruning import closest_neighbour, make_room
 from .routing import TRUSTED, Routing
@@ -37,6 +37,7 @@ class Frontier:
     bar: float = 1.0
     gap: float = 1.0  # how far the target of the probe in hand is from the nearest vertex
     finest: float = 0.0  # the least distance of a new vertex from the others, once the cap is met
+    survey: Survey | None = None  # the last one, which holds until a probe succeeds
     surveys: int = 0
     seed: int = 0  # of the present batch of candidates
     surprise: float = 0.0
@@ -61,11 +62,14 @@ class FrontierSearch(Search):
             self._sort_out(self.planner.arrivals(self.segraph.edges(), vertex))
         state.bar = max(self.tuning.bar * promise.max().item(), 1e-6)
         lure = trip.goal if trip.status is Status.NO_ROUTE else None
+        if state.survey and state.survey.vertex == vertex and state.survey.probes and lure is None:
+            return self._probe(state.survey, lure)
         if lure is not None or promise[vertex].item() < state.bar:
             nearest = self._nearest(vertex, lure)
             return None if nearest is None else self._survey(nearest, lure)
         return self._survey(vertex, lure)
 
+    @torch.inference_mode()
     def _nearest(self, start: int, lure: Point | None) -> int | None:
         """The promising vertex that costs least to reach. A goal with no route draws the choice toward it."""
         segraph = self.segraph
@@ -86,23 +90,23 @@ class FrontierSearch(Search):
     def _survey(self, vertex: int, lure: Point | None) -> Aim | None:
         """The best probe from a vertex, if it passes the bar. Its widest gap becomes its promise."""
         segraph, state, tuning = self.segraph, self.state, self.tuning
-        offsets = self._offsets() * (
-            self.reach * tuning.reach * max(1.0, segraph.radius(vertex) / tuning.size)
+        reach = self.reach * tuning.reach * max(1.0, segraph.radius(vertex) / tuning.size)
+        state.survey = survey(
+            segraph, self.planner, vertex, reach * self._offsets(), (state.bar, state.finest), tuning
         )
-        found = survey(segraph, self.planner, vertex, offsets, state.finest, tuning)
-        links, widest = found.link_gaps.tolist(), min(found.point_gaps.max().item(), tuning.reach)
-        segraph.promise[vertex] = max(*links, widest)
-        if max(links) >= state.bar:  # a link comes before a new vertex
-            return Aim(Purpose.PROBE, vertex, head=int(found.vertices[links.index(max(links))]))
-        centre = segraph.centre(vertex)
-        if widest < state.bar:
-            return None
-        scores = found.point_gaps.add(found.room, alpha=tuning.onward)
-        if lure is not None:
-            scores += offsets @ segraph.tensor(unit(minus(lure, centre)))
-        best = scores.masked_fill_(found.point_gaps < state.bar, -math.inf).argmax().item()
-        state.gap = found.novelty[best].item()
-        return Aim(Purpose.PROBE, vertex, point=along(centre, offsets[best].tolist(), 1.0))
+        segraph.promise[vertex] = state.survey.promise
+        return self._probe(state.survey, lure) if state.survey.probes else None
+
+    def _probe(self, found: Survey, lure: Point | None) -> Aim:
+        """Take a survey's best probe, or the one that ends nearest a goal."""
+        centre, best = self.segraph.centre(found.vertex), found.probes[0]
+        if lure is not None and best[0] < 0:
+            best = min(found.probes, key=lambda probe: math.dist(probe[3:], minus(lure, centre)))
+        found.probes.remove(best)
+        head, _, self.state.gap, *span = best
+        if head >= 0:
+            return Aim(Purpose.PROBE, found.vertex, head=int(head))
+        return Aim(Purpose.PROBE, found.vertex, point=along(centre, span, 1.0))
 
     def _offsets(self) -> Tensor:
         """Random candidates in the unit ball, half of them on its surface."""
@@ -135,6 +139,7 @@ class FrontierSearch(Search):
 
     def make_room(self, trip: Trip) -> None:
         """Delete the vertex that is closest to another, and from now on leave gaps as small as that open."""
+        self.state.survey = None
         spacing = closest_neighbour(self.segraph)
         vertex = make_room(self.segraph, self.planner, trip, spacing)
         self.state.finest = min(max(self.state.finest, 1.1 * spacing[vertex].item()), 0.9 * self.tuning.reach)
@@ -142,6 +147,8 @@ class FrontierSearch(Search):
     def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
         """Weigh the evidence that trusted edges now fail more often than they did (a CUSUM test)."""
         segraph, state = self.segraph, self.state
+        if move.purpose is not Purpose.EDGE or not success:
+            state.survey = None
         if move.purpose is not Purpose.EDGE:
             return
         if not success and move.tail is not None:
@@ -163,11 +170,17 @@ class FrontierSearch(Search):
         if move.purpose is not Purpose.PROBE or move.tail is None:
             return None
         segraph, centre = self.segraph, self.segraph.centre(move.tail)
-        segraph.bumps.add(move.tail, segraph.tensor([here, unit(minus(move.target, here))]))
+        direction, found = unit(minus(move.target, centre)), self.state.survey
+        # On the probe's own line even if the body slid off it, so that this probe's gap is closed.
+        length = min(max(dot(minus(here, centre), direction), 0.0), math.dist(move.target, centre))
+        segraph.bumps.add(move.tail, segraph.tensor([along(centre, direction, length), direction]))
+        if found is not None and found.vertex == move.tail:
+            found.shade([length * x for x in direction], direction, self.state.bar, self.tuning)
+            segraph.promise[move.tail] = found.promise
         if math.dist(here, centre) - self.tuning.retreat < self.state.bar or not self.tuning.retreat:
             return None
         point = along(here, unit(minus(centre, here)), self.tuning.retreat)
-        self.state.gap = novelty(segraph, self.planner, move.tail, segraph.tensor(point), self.tuning)
+        self.state.gap = novelty(segraph, self.planner, move.tail, point, self.tuning)
         if self.state.gap < max(self.state.bar, self.state.finest):
             return None
         return Move(Purpose.RETREAT, point, move.tolerance, move.tail)
@@ -179,4 +192,4 @@ class FrontierSearch(Search):
         segraph.trust.clamp_(max=0.75 * TRUSTED)
         segraph.graph.inhibited.copy_(segraph.graph.cost.isfinite())
         segraph.promise.copy_(-self.tuning.reach * (segraph.visits > 0))
-        self.state.surprise = 0.0
+        self.state.surprise, self.state.survey = 0.0, None

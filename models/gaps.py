@@ -1,21 +1,22 @@
 """How much is unknown around a vertex.
 
-The gap of a target is its distance from the nearest vertex on this side of the walls or, if that is
-less, how far a probe to it would stay from every bump. The gap of a vertex as a target is the
-detour that an edge to it would save. All lengths are in units.
+The gap of a point is its distance from the nearest vertex on this side of the walls or, if that is
+less, how far a probe to it would stay from every bump. The gap of a vertex as a target grows with
+the detour that an edge to it would save. All lengths are in units.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from hebbgraph import WavePathfinder
 
+from ._vectors import Point, along, dot
 from .segraph import Segraph
 
 
@@ -25,72 +26,101 @@ class Tuning:
 
     reach: float = 1.6  # the length of a probe
     link: float = 2.2  # the length of a probe to a known vertex
+    size: float = 1.2  # the radius of the widest field that a probe leaves
     bar: float = 0.7  # the share of the highest promise that is worth a probe
-    shadow: float = 4.8  # the weight, times the dimension, of the distance from a bump against that from a vertex
+    shadow: float = 4.8  # over the dimension, the weight of the distance from a bump
     facing: float = 0.5  # the further distance of a bump that was met at right angles to the probe
     detour: float = 0.11  # the gap that a detour counts as, for each square unit
-    onward: float = 0.3  # how much the other distance counts in choosing among gaps
+    onward: float = 0.3  # how much open space around a point counts in choosing among gaps
     retreat: float = 0.25  # how far from the wall a near miss leaves its vertex
     surprise: float = 9.0  # the evidence, in nats, at which the map is doubted
     hops: int = 5  # how far through the graph a vertex counts as on this side
-    size: float = 1.2  # the radius of the widest field that a probe leaves
 
 
-class Survey(NamedTuple):
-    """The gaps of the vertices in reach, and of candidate points."""
+@dataclass
+class Survey:
+    """The probes from one vertex that pass the bar, best first."""
 
-    vertices: Tensor
-    link_gaps: Tensor
-    point_gaps: Tensor
-    novelty: Tensor  # each point's distance from the nearest vertex
-    room: Tensor  # for each point, a measure of open space that breaks ties
+    vertex: int
+    probes: list[list[float]]  # each: its head or -1, its gap, its distance from any vertex, its span
+    rest: float  # the widest gap of those left out
+
+    @property
+    def promise(self) -> float:
+        return max([self.rest, *(probe[1] for probe in self.probes)])
+
+    def shade(self, bump: Point, direction: Point, bar: float, tuning: Tuning) -> None:
+        """Narrow the gaps by one more bump, given from the centre, as :func:`_clearance` would have."""
+        for probe in self.probes:
+            span = probe[3:]
+            length = math.hypot(*span) or 1.0
+            nearest = min(max(dot(span, bump) / length**2, 0.0), 1.0)
+            distance = math.hypot(*along(bump, span, -nearest)) + tuning.facing * (
+                1 - dot(span, direction) / length
+            )
+            probe[1] = min(probe[1], distance * tuning.shadow / len(span))
+        self.rest = max([self.rest, *(probe[1] for probe in self.probes if probe[1] < bar)])
+        self.probes = [probe for probe in self.probes if probe[1] >= bar]
 
 
+@torch.inference_mode()
 def survey(
-    segraph: Segraph, planner: WavePathfinder, vertex: int, offsets: Tensor, finest: float, tuning: Tuning
+    segraph: Segraph,
+    planner: WavePathfinder,
+    vertex: int,
+    offsets: Tensor,
+    limits: tuple[float, float],
+    tuning: Tuning,
 ) -> Survey:
-    """Weigh probes from a vertex to each of its neighbours, and to ``(n, dim)`` offsets from its centre.
+    """Weigh probes from a vertex to its neighbours, which come first, and to ``(n, dim)`` offsets from it.
 
-    A point within ``finest`` of a vertex has no gap. A vertex that is cut off is as good as unknown,
-    and has the gap of a point.
+    ``limits`` are the bar, and the distance from a vertex within which a point has no gap. A vertex
+    that is cut off is as good as unknown, and has the gap of a point.
     """
-    centres = segraph.fields.centres
+    (bar, finest), centres = limits, segraph.fields.centres
     centre = centres[vertex]
     spans = centres - centre
-    walked, apart = planner.spread(segraph.edges(), vertex, tuning.hops), spans.norm(dim=1)
+    walked, apart = planner.spread(segraph.edges(), vertex, tuning.hops), vector_norm(spans, dim=1)
     joined = walked < math.inf
-    vertices = (apart < tuning.link).logical_and_(segraph.visits).nonzero().squeeze(1)
-    targets = torch.cat([spans.index_select(0, vertices), offsets])
-    distances = (targets.unsqueeze(1) - spans.index_select(0, joined.nonzero().squeeze(1))).norm(dim=2)
-    unknown, clear, count = (
-        distances.amin(1),
-        _clearance(segraph, joined, centre, targets, tuning),
-        len(vertices),
+    heads = (apart < tuning.link).logical_and_(segraph.visits).nonzero().view(-1)
+    targets = torch.cat([spans.index_select(0, heads), offsets])
+    distances = vector_norm(targets.unsqueeze(1) - spans.index_select(0, joined.nonzero().view(-1)), dim=2)
+    clear = _clearance(segraph, joined, centre, targets, tuning)
+    unknown, remote, clear = distances.amin(1).tolist(), distances.mean(1).tolist(), clear.tolist()
+    detours, promises = (walked - apart).index_select(0, heads).tolist(), segraph.promise[heads].tolist()
+
+    gaps = [
+        tuning.detour * d * d if p >= 0 else 1.3 * u
+        for d, p, u in zip(detours, promises, unknown, strict=False)
+    ]
+    links = len(gaps)
+    gaps += [u if u >= finest else 0.0 for u in unknown[links:]]
+    gaps = [min(gap, c, tuning.reach) for gap, c in zip(gaps, clear, strict=True)]
+    passing = [row for row, gap in enumerate(gaps) if gap >= bar]
+    passing.sort(
+        key=lambda r: (r >= links, -gaps[r] - tuning.onward * (min(clear[r], 2 * tuning.reach) + remote[r]))
     )
-    detours = (walked - apart).index_select(0, vertices).square_().mul_(tuning.detour)
-    links = detours.where(segraph.promise.index_select(0, vertices) >= 0, 1.3 * unknown[:count])
-    gaps = unknown.minimum(clear)
-    if finest:
-        gaps *= unknown >= finest
-    room = clear.clamp(max=2 * tuning.reach).add_(distances.mean(1))
-    return Survey(vertices, links.minimum(clear[:count]).clamp_(max=tuning.reach), gaps[count:], unknown[count:], room[count:])
+    vertices, rows = (heads.tolist(), targets.tolist()) if passing else ([], [])
+    probes = [[vertices[r] if r < links else -1, gaps[r], unknown[r], *rows[r]] for r in passing]
+    return Survey(vertex, probes, max((gap for gap in gaps if gap < bar), default=0.0))
 
 
-def novelty(segraph: Segraph, planner: WavePathfinder, vertex: int, point: Tensor, tuning: Tuning) -> float:
+def novelty(segraph: Segraph, planner: WavePathfinder, vertex: int, point: Point, tuning: Tuning) -> float:
     """How far a point is from the vertices on a vertex's side of the walls."""
     beyond = planner.spread(segraph.edges(), vertex, tuning.hops).isinf()
-    return (segraph.fields.centres - point).norm(dim=1).masked_fill_(beyond, math.inf).min().item()
+    distances = vector_norm(segraph.fields.centres - segraph.tensor(point), dim=1)
+    return distances.masked_fill_(beyond, math.inf).min().item()
 
 
 def _clearance(segraph: Segraph, owners: Tensor, centre: Tensor, spans: Tensor, tuning: Tuning) -> Tensor:
     """How far the line from a centre along each span stays from the bumps, those met head-on above all."""
-    bumps, directions, _ = segraph.bumps.of(owners)
+    bumps, directions = segraph.bumps.rays.index_select(0, segraph.bumps.of(owners)).unbind(1)
     if not len(bumps):
         return spans.new_full((len(spans),), math.inf)
-    bumps, lengths = bumps - centre, spans.norm(dim=1, keepdim=True).clamp_(min=1e-9)
+    bumps, lengths = bumps - centre, vector_norm(spans, dim=1, keepdim=True).clamp_(min=1e-9)
     headings = spans / lengths
-    abreast = headings @ bumps.T
-    nearest = abreast.clamp(min=0).minimum(lengths)
-    squares = bumps.square().sum(1).addcmul(nearest, nearest.sub(abreast, alpha=2))
-    distances = squares.clamp_(min=0).sqrt_().addmm_(headings, directions.T, alpha=-tuning.facing)
+    abreast = headings.mm(bumps.t())
+    nearest = abreast.relu().minimum(lengths)
+    squares = torch.linalg.vecdot(bumps, bumps).addcmul(nearest, nearest.sub(abreast, alpha=2))
+    distances = squares.relu_().sqrt_().addmm_(headings, directions.t(), alpha=-tuning.facing)
     return distances.amin(1).add_(tuning.facing).mul_(tuning.shadow / segraph.dim)

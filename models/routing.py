@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any
 
+import torch
+
 from hebbgraph import WavePathfinder
 from hebbgraph.graph import Edges
 
@@ -31,6 +33,7 @@ class Routing:
         """The edges that this trip may use."""
         raise NotImplementedError
 
+    @torch.inference_mode()
     def find(self, trip: Trip, start: int, goal: int) -> list[int] | None:
         """The vertices after ``start`` on the way to ``goal``."""
         if start == goal:
@@ -90,6 +93,8 @@ class CostRouting(Routing):
         if trust and segraph.successes[slot].item() + segraph.failures[slot].item() == 1:
             state.reversed_well += success
             state.reversed_badly += not success
+        if success and trust > 0.99:
+            return
         self.set_trust(slot, tail, head, trust + 0.7 * (1 - trust) if success else trust / 2)
         if success and trust < TRUSTED and self._may_return(head):
             reversible = state.reversed_well / (state.reversed_well + state.reversed_badly)

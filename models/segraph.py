@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hebbgraph import BandCells, ExactFields, GraphMemory, PlaceFields
 from hebbgraph._base import Store
@@ -98,7 +98,8 @@ class Segraph(Store):
 
     def edges(self) -> Edges:
         """The open edges, over only as many vertices as have been allotted."""
-        return self.graph.edges()._replace(size=len(self.fields.radii))
+        src, dst, cost, _ = self.graph.edges()
+        return Edges(src, dst, cost, len(self.visits))
 
     def active(self, point: Point, floor: float = FRINGE) -> dict[int, float]:
         """The vertices whose fields fire at a point, with their activations."""
@@ -171,3 +172,21 @@ class Segraph(Store):
         index = torch.tensor(rows, dtype=torch.long).to(self.visits.device)
         for name, blank in names.items():
             getattr(self, name).index_fill_(0, index, blank)
+
+
+class _Shortcut:
+    """Reads a buffer or child directly. ``nn.Module`` finds them only after a failed look-up, which is slow."""
+
+    def __init__(self, table: str, name: str) -> None:
+        self.table, self.name = table, name
+
+    def __get__(self, module: nn.Module | None, owner: type) -> Any:
+        try:
+            return module.__dict__[self.table][self.name]
+        except KeyError:
+            raise AttributeError(self.name) from None
+
+
+for _table, _names in (("_buffers", Segraph.growing), ("_modules", ("fields", "graph", "bumps"))):
+    for _name in _names:
+        setattr(Segraph, _name, _Shortcut(_table, _name))
