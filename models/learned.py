@@ -153,8 +153,9 @@ class LearnedController(Controller):
 
     def _adopt(self, body: Body) -> None:
         """Meet a new agent. Steps from another world are dropped, and what they taught is put to the test."""
-        self.replay.keep(PROBES)
-        misses, sizes = self.model.misses(self.replay.rows, excused=1.0)
+        if self.skill.body is not None:
+            self.replay.keep(PROBES)
+        misses, sizes = self.model.misses(self.replay.latest(PROBES), excused=1.0)
         self.skill.meet(body, misses.mean().item(), sizes.mean().item(), trained=bool(self.fitter.updates))
         if not self.skill.ready:
             self._standardise(body)
