@@ -33,5 +33,11 @@ def unit(vector: Point) -> Point:
     return [x / length for x in vector]
 
 
+def random_point(centre: Point, radius: float, rng: Random) -> Point:
+    """A uniform draw from a ball."""
+    distance = radius * rng.random() ** (1 / len(centre))
+    return along(centre, random_direction(len(centre), rng), distance)
+
+
 def random_direction(dim: int, rng: Random) -> Point:
     return unit([rng.normalvariate() for _ in range(dim)])

@@ -186,9 +186,11 @@ class ARMS(nn.Module):
                 self._search.doubt()
             if self._pilot is None and step.last:
                 life.calibration.record(percept.state.tolist())
-            elif self._pilot is not None and (reward or terminated):
-                here = self._pilot.body.to_frame(percept.state.tolist())
-                self._pilot.loop.reward(life.trip, here, float(reward), terminated, self._rngs[True])
+            elif self._pilot is not None and (reward or step.last):
+                loop, here = self._pilot.loop, self._pilot.body.to_frame(percept.state.tolist())
+                loop.reward(life.trip, here, float(reward), terminated, self._rngs[True])
+                if truncated and not terminated:
+                    loop.interrupted(life.trip, here, self._rngs[True])
         if terminated or truncated:
             self.reset()
 

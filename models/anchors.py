@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 
 import torch
+from torch import Tensor
 
 from hebbgraph import WavePathfinder
 
 from ._vectors import Point, dot, minus, unit
 from .segraph import Segraph
 from .trip import Trip
+
+BURIED = 0.5  # how far past a bump, in units, a point is taken to be in the wall
 
 
 def anchors(segraph: Segraph, point: Point, blocked: list[int]) -> list[int]:
@@ -23,20 +26,7 @@ def anchors(segraph: Segraph, point: Point, blocked: list[int]) -> list[int]:
     active = {vertex: a for vertex, a in segraph.active(point).items() if vertex not in blocked}
     if not active:
         return []
-    chosen = torch.zeros_like(segraph.visits, dtype=torch.bool)
-    chosen[list(active)] = True
-    chosen &= segraph.visits > 0
-    edges, centres = segraph.edges(), segraph.fields.centres
-    crossed = (chosen[edges.src] & edges.cost.isfinite() & (segraph.trust > 0)).nonzero().squeeze(1)
-    stopped = segraph.bumps.of(chosen)
-    bumps, bumped = segraph.bumps.rays[stopped, 0], segraph.bumps.owner[stopped]
-    rows = chosen.nonzero().squeeze(1)
-    owners = torch.cat([rows, edges.src[crossed], bumped])
-    spokes = torch.cat([centres[rows], centres[edges.dst[crossed]], bumps]) - centres[owners]
-    offsets = segraph.tensor(point) - centres[owners]
-    feet = ((offsets * spokes).sum(1) / spokes.square().sum(1).clamp(min=1e-12)).clamp(0, 1)
-    clearances = (offsets - feet.unsqueeze(1) * spokes).norm(dim=1)
-
+    owners, clearances, _ = _spokes(segraph, point, list(active))
     scores: dict[int, float] = {}
     for vertex, clearance in zip(owners.tolist(), clearances.tolist(), strict=True):
         scores[vertex] = min(clearance, scores.get(vertex, math.inf))
@@ -46,6 +36,32 @@ def anchors(segraph: Segraph, point: Point, blocked: list[int]) -> list[int]:
         bearing = unit(minus(segraph.centre(vertex), point))
         scores[vertex] += 0.15 * distance + 0.5 * sum(max(0.0, 0.3 + dot(bearing, other)) for other in walled)
     return sorted(scores, key=scores.__getitem__)
+
+
+def behind_wall(segraph: Segraph, point: Point) -> bool:
+    """Whether the free lines around a point end, well short of it, in a bump."""
+    _, clearances, stopped = _spokes(segraph, point, list(segraph.active(point)))
+    if not len(clearances):
+        return False
+    least, nearest = clearances.min(0)
+    return least.item() > BURIED and bool(stopped[nearest])
+
+
+def _spokes(segraph: Segraph, point: Point, vertices: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """For each free line from a visited vertex: that vertex, the line's distance, and whether it fell short."""
+    chosen = torch.zeros_like(segraph.visits, dtype=torch.bool)
+    chosen[vertices] = True
+    chosen &= segraph.visits > 0
+    edges, centres, bumps = segraph.edges(), segraph.fields.centres, segraph.bumps
+    crossed = (chosen[edges.src] & edges.cost.isfinite() & (segraph.trust > 0)).nonzero().squeeze(1)
+    rows, bumped = chosen.nonzero().squeeze(1), bumps.of(chosen)
+    owners = torch.cat([rows, edges.src[crossed], bumps.owner[bumped]])
+    spokes = torch.cat([centres[rows], centres[edges.dst[crossed]], bumps.rays[bumped, 0]]) - centres[owners]
+    offsets = segraph.tensor(point) - centres[owners]
+    feet = ((offsets * spokes).sum(1) / spokes.square().sum(1).clamp(min=1e-12)).clamp(0, 1)
+    stopped = feet == 1
+    stopped[: len(rows) + len(crossed)] = False
+    return owners, (offsets - feet.unsqueeze(1) * spokes).norm(dim=1), stopped
 
 
 def best_anchor(segraph: Segraph, planner: WavePathfinder, trip: Trip, start: int, goal: Point) -> int | None:

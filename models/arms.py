@@ -7,7 +7,7 @@ from random import Random
 
 from hebbgraph.fields import RIM
 
-from ._vectors import Point, along, minus, random_direction
+from ._vectors import Point, along, minus, random_direction, random_point, unit
 from .anchors import anchors, best_anchor
 from .body import Body
 from .rewards import Rewards
@@ -16,6 +16,8 @@ from .trip import Aim, Move, Purpose, Status, Trip
 
 PASSING = 0.35  # how near to a field's centre, in radii, a route must pass
 HOMES = 3  # the vertices that a lost agent tries to reach before it makes a new one
+SETBACKS = 3  # failed edges from one vertex, after which the agent doubts that it is there
+REST = 50  # steps for which a frozen agent with nowhere to go does not plan again
 
 
 class Loop:
@@ -31,7 +33,7 @@ class Loop:
         """One bounded piece of planning. None asks to be called again."""
         if trip.status is Status.ARRIVED and trip.goal is not None and not trip.learning:
             if math.dist(here, trip.goal) < 1:
-                return Move(Purpose.WAIT, trip.goal, 0.0)
+                return Move(Purpose.WAIT, trip.goal, 0.0, least=1)
             trip.status = Status.EN_ROUTE
         if trip.vertex is None:
             return self._localise(trip, here, rng)
@@ -69,6 +71,13 @@ class Loop:
         trip.move.reward += reward
         if terminated:
             self._terminated(trip, trip.move, here, reward, rng)
+
+    def interrupted(self, trip: Trip, here: Point, rng: Random) -> None:
+        """A time limit is no failure, and a probe that it cut short has still got somewhere."""
+        move = trip.move
+        if move is not None and move.purpose is Purpose.PROBE and self.search.salvage(move, here):
+            move.head = None
+            self._succeeded(trip, move, here, rng)
 
     def _terminated(self, trip: Trip, move: Move, here: Point, reward: float, rng: Random) -> None:
         """Credit the place where the episode ended, not the one that the move was for."""
@@ -154,24 +163,24 @@ class Loop:
         if aim.head is not None:
             return Move(aim.purpose, self._waypoint(aim.head, rng), self.precision, vertex, aim.head)
         if aim.purpose is Purpose.WAIT:
-            return Move(Purpose.WAIT, self.segraph.centre(vertex), 0.0)
+            return Move(Purpose.WAIT, aim.point or self.segraph.centre(vertex), 0.0, least=1)
         return None if aim.point is None else Move(aim.purpose, aim.point, self.precision, vertex)
 
     def _waypoint(self, vertex: int, rng: Random) -> Point:
         centre = self.segraph.centre(vertex)
-        if self.centres:
-            return centre
-        distance = self.segraph.radius(vertex) * rng.random() ** (1 / len(centre))
-        return along(centre, random_direction(len(centre), rng), distance)
+        return centre if self.centres else random_point(centre, self.segraph.radius(vertex), rng)
 
     def _home(self, vertex: int) -> Move:
         return Move(Purpose.HOME, self.segraph.centre(vertex), self.precision, head=vertex)
 
     def _wait(self, trip: Trip, here: Point, rng: Random) -> Move:
         """What a frozen agent does with no route: stay, unless it has somewhere to be and is off the map."""
-        if (trip.vertex is None or not self.homing) and (trip.goal is not None or self.rewards.state.seen):
-            return Move(Purpose.WAIT, along(here, random_direction(len(here), rng), 1.0), PASSING)
-        return Move(Purpose.WAIT, here, math.inf)
+        if (trip.vertex is not None and self.homing) or (trip.goal is None and not self.rewards.state.seen):
+            return Move(Purpose.WAIT, here, math.inf, least=REST)
+        heading = random_direction(len(here), rng)
+        if trip.goal is not None:
+            heading = along(heading, unit(minus(trip.goal, here)), 0.7)
+        return Move(Purpose.WAIT, along(here, heading, 1.0), PASSING, least=1)
 
     # Learning
 
@@ -205,9 +214,17 @@ class Loop:
                     self.segraph.delicate[self.segraph.slot(move.tail, move.head)] = 1
                 return self._home(move.tail)
             trip.inhibited.append(self._record(trip, move, move.tail, move.head, False, rng))  # (l), (m)
-            trip.route = None
+            trip.route, trip.setbacks = None, trip.setbacks + 1
+            if self.homing and trip.setbacks >= SETBACKS:
+                return self._disown(trip, move, move.tail, rng)
         proposed = self.search.fell_short(trip, move, here) if trip.learning else None  # (n), (o)
         return proposed or self._recover(trip, move)
+
+    def _disown(self, trip: Trip, move: Move, vertex: int, rng: Random) -> None:
+        """Nothing works from this vertex, so the agent may have only come near it, across a thin wall."""
+        if trip.came_from is not None and self.segraph.graph.slot(trip.came_from, vertex) is not None:
+            trip.inhibited.append(self._record(trip, move, trip.came_from, vertex, False, rng))
+        trip.bad_homes, trip.vertex = [vertex], None
 
     def _recover(self, trip: Trip, move: Move) -> Move | None:
         """Get back on the segraph from wherever a move has ended."""
@@ -218,6 +235,8 @@ class Loop:
         return None
 
     def _enter(self, trip: Trip, vertex: int, centred: bool) -> None:
+        if vertex != trip.vertex:
+            trip.came_from, trip.setbacks = trip.vertex, 0
         trip.vertex, trip.centred = vertex, centred
         trip.bad_homes.clear()
         if trip.learning and self.segraph.visit(vertex, self.search.now):

@@ -128,7 +128,7 @@ class FrontierSearch(Search):
         """A field as wide as the gap that it fills, or narrower where the prior sees walls."""
         if self.state.gap < SMALLEST:
             return None
-        sizes = [min(self.tuning.size, 1.3 * self.state.gap) * share for share in (1.0, 0.7, 0.5)]
+        sizes = [min(self.tuning.size, 1.55 * self.state.gap) * share for share in (1.0, 0.7, 0.5)]
         if self.prior.kind == "naive":
             return self.add(trip, here, sizes[0])
         point = self.segraph.tensor([here])
@@ -136,6 +136,12 @@ class FrontierSearch(Search):
         return self.add(
             trip, here, next((s for s, o in zip(sizes, openness, strict=True) if o >= OPEN), sizes[-1])
         )
+
+    def salvage(self, move: Move, here: Point) -> bool:
+        if move.tail is None or math.dist(here, move.target) >= math.dist(move.trail[-1], move.target):
+            return False
+        self.state.gap = novelty(self.segraph, self.planner, move.tail, here, self.tuning)
+        return self.state.gap >= max(self.state.bar / 2, self.state.finest)
 
     def make_room(self, trip: Trip) -> None:
         """Delete the vertex that is closest to another, and from now on leave gaps as small as that open."""

@@ -26,7 +26,7 @@ class Tuning:
 
     reach: float = 1.6  # the length of a probe
     link: float = 2.2  # the length of a probe to a known vertex
-    size: float = 1.2  # the radius of the widest field that a probe leaves
+    size: float = 1.45  # the radius of the widest field that a probe leaves
     bar: float = 0.7  # the share of the highest promise that is worth a probe
     shadow: float = 4.8  # over the dimension, the weight of the distance from a bump
     facing: float = 0.5  # the further distance of a bump that was met at right angles to the probe
@@ -72,7 +72,7 @@ def survey(
     limits: tuple[float, float],
     tuning: Tuning,
 ) -> Survey:
-    """Weigh probes from a vertex to its neighbours, which come first, and to ``(n, dim)`` offsets from it.
+    """Weigh probes from a vertex to its neighbours, which come first, nearest first, and to ``(n, dim)`` offsets from it.
 
     ``limits`` are the bar, and the distance from a vertex within which a point has no gap. A vertex
     that is cut off is as good as unknown, and has the gap of a point.
@@ -97,9 +97,11 @@ def survey(
     gaps += [u if u >= finest else 0.0 for u in unknown[links:]]
     gaps = [min(gap, c, tuning.reach) for gap, c in zip(gaps, clear, strict=True)]
     passing = [row for row, gap in enumerate(gaps) if gap >= bar]
-    passing.sort(
-        key=lambda r: (r >= links, -gaps[r] - tuning.onward * (min(clear[r], 2 * tuning.reach) + remote[r]))
+    lengths, room = (
+        apart[heads].tolist(),
+        [min(c, 2 * tuning.reach) + r for c, r in zip(clear, remote, strict=True)],
     )
+    passing.sort(key=lambda r: (0, lengths[r]) if r < links else (1, -gaps[r] - tuning.onward * room[r]))
     vertices, rows = (heads.tolist(), targets.tolist()) if passing else ([], [])
     probes = [[vertices[r] if r < links else -1, gaps[r], unknown[r], *rows[r]] for r in passing]
     return Survey(vertex, probes, max((gap for gap in gaps if gap < bar), default=0.0))

@@ -37,7 +37,7 @@ class Pilot:
             if move is None:
                 continue
             self._begin(controller, move, state)
-            if move.purpose is Purpose.WAIT and not move.trail:
+            if len(move.trail) < move.least:
                 break
             outcome = controller.outcome(state)
             if outcome is MOVING and len(move.trail) < MOVE_LIMIT:
@@ -46,7 +46,7 @@ class Pilot:
                 raise TypeError(f"a controller's outcome must be MOVING, ARRIVED or GAVE_UP, not {outcome!r}")
             trip.move = loop.conclude(trip, move, here, outcome is ARRIVED, rng)
         else:
-            move = trip.move = trip.move or Move(Purpose.WAIT, here, 1.0)
+            move = trip.move = trip.move or Move(Purpose.WAIT, here, 1.0, least=1)
             self._begin(controller, move, state)
         move.trail.append(here)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._vectors import Point
-from .anchors import anchors, best_anchor
+from .anchors import anchors, behind_wall, best_anchor
 from .body import Body
 from .routing import Routing
 from .segraph import Segraph
@@ -30,7 +30,7 @@ def make_plan(routing: Routing, body: Body, start: Point, goal: Point) -> Plan |
     segraph, trip, rng = routing.segraph, Trip(learning=False), Random(0)
     homes = anchors(segraph, body.to_frame(start), [])
     last = best_anchor(segraph, routing.planner, trip, homes[0], body.to_frame(goal)) if homes else None
-    if last is None:
+    if last is None or behind_wall(segraph, body.to_frame(goal)):
         return None
     routing = copy.copy(routing)  # a trip in progress keeps its own threshold
     routing.reset(trip)

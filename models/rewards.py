@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hebbgraph.fields import RIM
 
-from ._vectors import Point
+from ._vectors import Point, random_point
 from .search import Search
 from .trip import Aim, Move, Purpose, Trip
 
@@ -67,7 +67,8 @@ class VertexRewards(Rewards):
         lead, typical = best.item() - mean, (averages - mean).abs().mean().item()
         if lead <= 0 or (trip.learning and rng.random() > lead / (lead + 20 * typical)):
             return None
-        return Aim(Purpose.WAIT, int(vertex))
+        field = self.segraph.centre(int(vertex)), self.segraph.radius(int(vertex))
+        return Aim(Purpose.WAIT, int(vertex), point=random_point(*field, rng))
 
 
 class RouteRewards(Rewards):

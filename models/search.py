@@ -55,6 +55,10 @@ class Search:
         """The vertex at which a successful move to a bare point has ended, if it deserves one."""
         return None
 
+    def salvage(self, move: Move, here: Point) -> bool:
+        """Whether the place at which a probe ran out of time deserves a vertex."""
+        return False
+
     def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
         """An edge was attempted and counted."""
 

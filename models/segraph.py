@@ -20,7 +20,6 @@ from .bumps import Bumps
 from .config import ARMSConfig
 
 SMALLEST, LARGEST = 1 / 8, 6.0  # the radii, in units, that the band cells serve
-FRINGE = 0.1  # the activation, 1.5 radii from its centre, down to which a field is worth trying
 
 _PER_VERTEX = dict.fromkeys(("visits", "transits", "last_seen", "promise", "reward", "dwell", "prize"), 0.0)
 _PER_EDGE = dict.fromkeys(("successes", "failures", "trust", "snubs", "toll", "delicate"), 0.0)
@@ -50,6 +49,8 @@ class Segraph(Store):
     def __init__(self, dim: int, config: ARMSConfig, seed: int) -> None:
         super().__init__()
         self.dim, self.capacity = dim, config.max_vertices
+        # The activation down to which a field is worth trying. Probes leave wider fields than the paper's rules.
+        self.fringe = 0.2 if config.search == "frontier" else 0.1
         self.fields: PlaceFields | ExactFields
         if config.fields == "hark":
             n_cells = config.n_cells or min(1024 << max(dim - 2, 0), 4096)
@@ -101,8 +102,9 @@ class Segraph(Store):
         src, dst, cost, _ = self.graph.edges()
         return Edges(src, dst, cost, len(self.visits))
 
-    def active(self, point: Point, floor: float = FRINGE) -> dict[int, float]:
+    def active(self, point: Point, floor: float | None = None) -> dict[int, float]:
         """The vertices whose fields fire at a point, with their activations."""
+        floor = floor or self.fringe
         rows, activations = self.fields.near(self.tensor([point]), math.sqrt(-math.log(floor)) + 0.25)
         return {row: a for row, a in zip(rows.tolist(), activations[0].tolist(), strict=True) if a >= floor}
 

@@ -41,6 +41,7 @@ class Move:
     head: int | None = None
     trail: list[Point] = field(default_factory=list)  # the state before each step
     reward: float = 0.0
+    least: int = 0  # the steps that it lasts whatever its controller says
 
 
 @dataclass
@@ -62,6 +63,8 @@ class Trip:
     goal: Point | None = None
     vertex: int | None = None  # where the agent is, or where its move began
     centred: bool = False  # whether it stands on that vertex's centre
+    came_from: int | None = None  # the vertex before that
+    setbacks: int = 0  # edges that have failed from it since
     aim: Aim | None = None
     route: list[int] | None = None  # the vertices still to come
     move: Move | None = None

@@ -18,6 +18,8 @@ from hebbgraph.envs.layout import Problem
 from hebbgraph.fields import RIM
 from hebbgraph.models import ARMS
 
+from ._bookmark import check_spaces, goal_in
+
 EPISODE_LIMIT = 10_000  # steps, for an env with no time limit of its own
 
 
@@ -70,6 +72,9 @@ def evaluate(
     for name, count in (("pairs", pairs), ("episodes", episodes)):
         if count < 1:
             raise ValueError(f"{name} must be at least 1, not {count}")
+    check_spaces(agent, env)
+    if problems is not None and not sum(problem.distance for problem in problems) > 0:
+        raise ValueError("problems must hold a trip of some length")
     with frozen(agent):
         if isinstance(env.unwrapped, Maze):
             maze = _copy_of(env.unwrapped, seed)
@@ -102,7 +107,9 @@ def _twin_of(env: gym.Env) -> gym.Env:
         return copy.deepcopy(env)
     except Exception as error:  # simulators fail at this in ways of their own
         if env.spec is None:
-            raise TypeError("evaluate needs an env that copy.deepcopy can copy, or one from gym.make") from error
+            raise TypeError(
+                "evaluate needs an env that copy.deepcopy can copy, or one from gym.make"
+            ) from error
         return gym.make(env.spec)
 
 
@@ -144,10 +151,10 @@ def _entered_goal_field(agent: ARMS, trail: np.ndarray, goal: np.ndarray) -> boo
 def _play(agent: ARMS, env: gym.Env, seed: int) -> tuple[bool, float]:
     observation, info = env.reset(seed=seed)
     agent.reset()
-    goal, total, success = info.get("goal"), 0.0, None
+    goal, total, success = goal_in(info, agent), 0.0, None
     for _ in range(EPISODE_LIMIT):
         observation, reward, terminated, truncated, info = env.step(agent(observation, goal).cpu().numpy())
-        goal, total = info.get("goal", goal), total + float(reward)
+        goal, total = goal_in(info, agent, goal), total + float(reward)
         if (verdict := info.get("success", info.get("is_success"))) is not None:
             success = bool(success or verdict)
         if terminated or truncated:

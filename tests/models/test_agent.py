@@ -1,0 +1,194 @@
+import copy
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+import hebbgraph as hg
+from hebbgraph.envs import Maze
+from hebbgraph.envs.generators import capsule_maze
+from hebbgraph.models import ARMS, ARMSConfig, Status
+from hebbgraph.train import evaluate, learn
+
+CORNER, FAR_CORNER, IN_A_WALL = np.array([0.0, 0.0]), np.array([24.0, 24.0]), np.array([9.0, 9.0])
+
+
+def drive(agent, maze, goal, steps):
+    for _ in range(steps):
+        maze.step(agent(maze.observation(), goal).numpy())
+    return float(np.linalg.norm(maze.position - goal))
+
+
+def assert_same(a, b):
+    assert a.keys() == b.keys()
+    assert [key for key in a if not torch.equal(a[key], b[key])] == []
+
+
+def test_it_is_made_of_the_neural_modules(master):
+    kinds = {type(module) for module in master[0].modules()}
+    assert {hg.PlaceFields, hg.BandCells, hg.GraphMemory, hg.WavePathfinder} <= kinds
+
+
+def test_scrambling_the_field_memory_breaks_localisation(master):
+    agent, maze = master
+    assert agent.plan(CORNER, FAR_CORNER) is not None
+    weight = agent.segraph.fields.weight
+    weight.copy_(weight[:, torch.randperm(weight.shape[1], generator=torch.Generator().manual_seed(0))])
+    assert agent.plan(CORNER, FAR_CORNER) is None
+    assert evaluate(agent, maze, pairs=6).reach < 0.2
+
+
+def test_emptying_the_graph_memory_leaves_no_route(master):
+    agent, maze = master
+    graph = agent.segraph.graph
+    graph.unlink(graph.src.clone(), graph.dst.clone())
+    assert agent.plan(CORNER, FAR_CORNER) is None
+    assert drive(agent, maze, FAR_CORNER, 100) > 20
+    assert agent.status is Status.NO_ROUTE
+
+
+def test_a_plan_runs_through_free_space(master):
+    agent, maze = master
+    waypoints, reliability = agent.plan(CORNER, FAR_CORNER)
+    points = waypoints.numpy()
+    assert points[[0, -1]].tolist() == [[0, 0], [24, 24]]
+    assert all(maze.is_free(np.linspace(a, b, 9)).all() for a, b in zip(points, points[1:], strict=False))
+    assert 0.5 < reliability < agent.plan(CORNER, CORNER + 0.5).reliability <= 1
+
+
+def test_it_reaches_any_free_point_and_stays_there(master):
+    agent, maze = master
+    points = np.random.default_rng(0).uniform(-1.5, 25.5, (30, 2))
+    for goal in points[maze.is_free(points)][:8]:
+        assert drive(agent, maze, goal, 300) < 0.25
+        assert agent.status is Status.ARRIVED
+
+
+def test_it_replans_when_the_goal_changes_mid_trip(master):
+    agent, maze = master
+    drive(agent, maze, FAR_CORNER, 30)
+    assert agent.status is Status.EN_ROUTE
+    assert drive(agent, maze, CORNER, 60) < 0.25
+
+
+def test_it_follows_a_goal_that_keeps_moving(master):
+    agent, maze = master
+    for point in np.linspace([-1, -1], [1, 1], 40):
+        distance = drive(agent, maze, point, 1)
+    assert distance < 0.25
+
+
+@pytest.mark.parametrize("goal", [IN_A_WALL, np.array([1e6, -1e6])])
+def test_an_impossible_goal_has_no_plan_and_says_so(master, goal):
+    agent, maze = master
+    assert not maze.is_free(goal[None])[0]
+    assert agent.plan(CORNER, goal) is None
+    drive(agent, maze, goal, 1500)
+    assert agent.status is Status.NO_ROUTE
+
+
+def test_an_unknown_goal_draws_exploration(yard):
+    def steps_to_find(goal_given):
+        env, goal = yard(gain=0.1), np.array([2.0, 9.0])
+        agent, (observation, _) = ARMS.for_env(env, seed=0), env.reset(seed=0)
+        while np.linalg.norm(observation - goal) > 0.3 and agent.steps < 600:
+            observation = env.step(agent(observation, goal if goal_given else None).numpy())[0]
+            agent.observe(observation)
+        return agent.steps
+
+    assert steps_to_find(True) < 300 < steps_to_find(False)
+
+
+@pytest.mark.parametrize("config", [ARMSConfig(), ARMSConfig.paper()])
+@pytest.mark.parametrize("world", ["hebbgraph/Maze-v0", "hebbgraph/MountainCar1-v0"])
+def test_evaluating_mid_run_changes_nothing(config, world):
+    envs = gym.make(world), gym.make(world)
+    plain, interrupted = (learn(ARMS.for_env(env, config, seed=1), env, 333) for env in envs)
+    before = copy.deepcopy(interrupted.state_dict())
+    evaluate(interrupted, envs[1], pairs=2, episodes=1)
+    assert interrupted.training
+    assert_same(before, interrupted.state_dict())
+    assert_same(learn(plain, envs[0], 300).state_dict(), learn(interrupted, envs[1], 300).state_dict())
+
+
+@pytest.mark.parametrize(
+    ("observation", "goal", "message"),
+    [
+        ([np.nan, 0.0], None, "observation holds NaN"),
+        ([0.0, 0.0, 0.0], None, r"observation must have shape \(2,\)"),
+        ("here", None, "observation must be a tensor"),
+        ([0.0, 0.0], [np.inf, 0.0], "goal holds NaN or infinity"),
+        ([0.0, 0.0], [1.0], "goal must have shape"),
+    ],
+)
+def test_bad_input_is_named_and_changes_nothing(master, observation, goal, message):
+    agent, maze = master
+    before = copy.deepcopy(agent.train().state_dict())
+    with pytest.raises(ValueError, match=message):
+        agent(observation, goal)
+    with pytest.raises(ValueError, match="reward must be finite"):
+        agent.observe(CORNER, float("nan"))
+    assert_same(before, agent.state_dict())
+    assert evaluate(agent, maze, pairs=2).reach == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"search": "random"},
+        {"first_radius": 0},
+        {"first_radius": float("nan")},
+        {"step": -1.0},
+        {"max_vertices": 1},
+        {"max_vertices": 2.5},
+        {"n_cells": 7},
+        {"stress": "failures"},
+    ],
+)
+def test_an_impossible_config_value_is_named(change):
+    with pytest.raises(ValueError, match=next(iter(change))):
+        replace(ARMSConfig(), **change)
+
+
+@pytest.mark.parametrize("config", [ARMSConfig(), ARMSConfig(step=0.5), ARMSConfig.paper(step=0.5)])
+def test_a_start_with_no_way_out_ends_normally(config):
+    layout = capsule_maze(dim=2, nodes=4)
+    layout.clearance = lambda position, delta: 0.0
+    env = Maze(layout)
+    agent = learn(ARMS.for_env(env, config), env, 300)
+    assert agent.steps == 300
+    assert evaluate(agent, env, pairs=3).reach == 0
+
+
+@pytest.mark.parametrize("search", ["frontier", "epistemic"])
+@pytest.mark.parametrize("routing", ["cost", "threshold"])
+@pytest.mark.parametrize("waypoints", ["centre", "uniform"])
+def test_every_mix_of_rules_grows_a_graph(yard, search, routing, waypoints):
+    env = yard()
+    config = ARMSConfig(search=search, routing=routing, waypoints=waypoints, max_vertices=200)
+    agent = learn(ARMS.for_env(env, config), env, 600)
+    assert agent.segraph.successes.sum() > 20
+    assert env.trip(agent, [2, 2], [3, 4])
+
+
+@pytest.mark.parametrize("cap", [2, 3, 8])
+@pytest.mark.parametrize("preset", [ARMSConfig, ARMSConfig.paper])
+def test_a_tiny_vertex_cap_is_kept(yard, cap, preset):
+    env = yard()
+    assert learn(ARMS.for_env(env, preset(max_vertices=cap)), env, 400).segraph.n_vertices <= cap
+
+
+@pytest.mark.parametrize("cast", [torch.nn.Module.double, torch.nn.Module.float])
+def test_it_carries_on_after_a_cast(master, cast):
+    agent, maze = master
+    assert evaluate(learn(cast(agent), maze, 200), maze, pairs=3).reach == 1
+
+
+def test_it_can_be_driven_in_inference_mode(yard):
+    env = yard()
+    agent = ARMS.for_env(env)
+    with torch.inference_mode():
+        learn(agent, env, 300)
+    assert env.trip(learn(agent, env, 700), [2, 2], [8, 2])

@@ -1,0 +1,144 @@
+"""Worlds that we did not build: other spaces, momentum, episodes, goals and rewards."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box
+from torch import nn
+
+from hebbgraph.models import ARMS, ARRIVED, GAVE_UP, MOVING, ARMSConfig, ProportionalController
+from hebbgraph.train import evaluate, learn
+
+AROUND_THE_FENCE = [2, 2], [8, 2]
+
+
+@pytest.mark.parametrize(
+    ("options", "steps"),
+    [
+        ({"dtype": np.float64}, 1500),
+        ({"low": -0.5, "high": 2.0}, 3000),
+        ({"low": 0.0, "high": 4.0, "gain": 0.2, "wind": -0.4}, 1500),
+        ({"low": -np.inf, "high": np.inf}, 1500),
+        ({"wind": 0.08}, 2000),
+        ({"gain": 0.02, "inertia": 0.9}, 4000),
+        ({"limit": 40, "roaming": True}, 3000),
+        ({"limit": 5, "roaming": True}, 8000),
+    ],
+    ids=["float64", "asymmetric", "positive", "unbounded", "wind", "momentum", "islands", "five steps"],
+)
+def test_it_learns_its_way_round_a_fence(yard, options, steps):
+    env = yard(**options)
+    agent = learn(ARMS.for_env(env, seed=0), env, steps)
+    assert env.trip(agent, *AROUND_THE_FENCE, limit=400)
+
+
+def test_a_reset_is_no_edge_and_a_time_limit_no_failure(yard):
+    env = yard(limit=7, roaming=True)
+    arrays = learn(ARMS.for_env(env, seed=0), env, 2000).segraph.arrays()
+    tails, heads = arrays["centres"][arrays["edges"].T]
+    assert np.linalg.norm(heads - tails, axis=1).max() < 3
+    assert arrays["failures"].sum() <= 0.02 * arrays["successes"].sum()
+
+
+def test_a_start_outside_every_field_finds_its_way_in(yard):
+    env = yard(limit=12)
+    agent = learn(ARMS.for_env(env, seed=0), env, 500)
+    assert agent.plan([1.0, 9.8], [2.0, 2.0]) is None
+    assert env.trip(agent, [1, 9.8], [2, 2])
+
+
+def test_a_goal_dict_gives_the_goal(yard):
+    env = yard(keyed=True, limit=120, roaming=True)
+    assert evaluate(learn(ARMS.for_env(env, seed=0), env, 2000), env, episodes=10).success == 1
+
+
+@pytest.mark.parametrize("config", [ARMSConfig(), ARMSConfig(rewards="vertices")])
+def test_with_no_goal_it_goes_for_a_reward_that_ends_the_episode(yard, config):
+    env = yard(prize=[8, 2], limit=300)
+    score = evaluate(learn(ARMS.for_env(env, config, seed=0), env, 4000), env, episodes=3)
+    assert score.success == 1
+    assert score.mean_return > 9.4
+
+
+def test_a_prize_lies_where_the_reward_was_earned(yard):
+    env = yard(prize=[8, 2], limit=300)
+    segraph = learn(ARMS.for_env(env, seed=0), env, 2500).segraph
+    prizes = [segraph.body.to_world(segraph.centre(vertex)) for vertex in segraph.prize.nonzero().flatten()]
+    assert prizes
+    assert np.linalg.norm(np.subtract(prizes, [8, 2]), axis=1).max() < 1
+
+
+def test_it_stays_where_a_reward_keeps_coming(yard):
+    env = yard(prize=[8, 2], ends=False, limit=200)
+    assert evaluate(learn(ARMS.for_env(env, seed=0), env, 3000), env, episodes=2).mean_return > 1400
+
+
+def test_exploring_fades_once_it_stops_paying(yard):
+    env, wins = yard(prize=[3, 6], limit=300), []
+    learn(ARMS.for_env(env, seed=0), env, 6000, callback=lambda step: wins.append(step.terminated))
+    assert sum(wins[4000:]) > 1.3 * sum(wins[:2000])
+
+
+class Homing(nn.Module):
+    """A user's controller, with the three required methods and no more."""
+
+    def begin(self, state, target, tolerance):
+        self.target, self.tolerance, self.last = target, tolerance, None
+
+    def forward(self, state, observation):
+        self.last, error = state, (self.target - state) / 0.4
+        return error / error.norm().clamp(min=1)
+
+    def outcome(self, state):
+        if (self.target - state).norm() <= self.tolerance:
+            return ARRIVED
+        return GAVE_UP if self.last is not None and torch.equal(state, self.last) else MOVING
+
+
+@pytest.mark.parametrize("make", [Homing, lambda: ProportionalController(gain=2.5, limit=1.0)])
+def test_a_users_controller_drives_the_agent(yard, make):
+    env = yard()
+    assert env.trip(learn(ARMS.for_env(env, controller=make()), env, 1500), *AROUND_THE_FENCE)
+
+
+def test_a_controller_that_misbehaves_is_named(yard):
+    env, controller = yard(), Homing()
+    controller.forward = lambda state, observation: torch.full((2,), torch.nan)
+    with pytest.raises(ValueError, match="controller's action must be 2 finite numbers"):
+        learn(ARMS.for_env(env, controller=controller), env, 100)
+
+
+def test_a_state_function_picks_the_position_out(yard):
+    space = Box(-np.inf, np.inf, (3, 2), np.float32)
+    env = gym.wrappers.TransformObservation(yard(), lambda x: np.stack([0 * x, x, 0 * x]), space)
+    agent = learn(ARMS.for_env(env, state=lambda observation: observation[1]), env, 1500)
+    assert agent.plan(*AROUND_THE_FENCE).waypoints[:, 1].max() > 7
+
+
+def test_unsupported_envs_say_what_to_pass(yard):
+    with pytest.raises(TypeError, match="Box of real-valued actions"):
+        ARMS.for_env(gym.make("CartPole-v1"))
+    with pytest.raises(TypeError, match="not a vector env"):
+        ARMS.for_env(gym.make_vec("MountainCarContinuous-v0", 2))
+    env = yard()
+    env.observation_space = Box(0, 255, (8, 8, 3), np.uint8)
+    with pytest.raises(TypeError, match="pass state="):
+        ARMS.for_env(env)
+
+
+@pytest.mark.filterwarnings("ignore:Evaluation environment")
+def test_stable_baselines_evaluates_the_agent(yard):
+    evaluation = pytest.importorskip("stable_baselines3.common.evaluation")
+    env = yard(prize=[8, 2], limit=300)
+    agent = learn(ARMS.for_env(env, seed=0), env, 2500)
+    assert evaluation.evaluate_policy(agent, yard(prize=[8, 2], limit=300), 3)[0] > 9.4
+    assert agent.training
+    with pytest.raises(ValueError, match="batch of one"):
+        agent.predict(np.zeros((2, 2)))
+
+
+def test_it_solves_a_real_point_maze():
+    pytest.importorskip("gymnasium_robotics")
+    env = gym.make("PointMaze_UMaze-v3")
+    assert evaluate(learn(ARMS.for_env(env, seed=0), env, 6000), env, episodes=8).success == 1
