@@ -76,7 +76,8 @@ class Handover(Controller):
         self.learner.tune(spaces, body)
         if isinstance(self.given, Controller):
             self.given.tune(spaces, body)
-        self.precision = getattr(self.given, "precision", None)
+        asked = getattr(self.given, "precision", None) or body.unit * body.precision
+        self.precision = max(asked, self.learner.precision or 0.0)
 
     def reset(self) -> None:
         self._turns[self.training] = Turn()

@@ -31,6 +31,8 @@ PROBES = 30  # the newest rows of the replay that surely come from a new agent's
 SOON, LATER = 4, 16  # steps between two looks at its errors: in practice or after a surprise, and otherwise
 REHEARSAL = 32  # steps between updates while nothing surprises it
 BATCH = 96
+# In units. A network is never exact, yet it can learn most of what the body's linear fit took for noise.
+PRECISION = 0.06, 0.1
 RECENCY = 0.3  # the share of a batch that leans toward the newest steps
 
 
@@ -104,8 +106,9 @@ class LearnedController(Controller):
     def tune(self, spaces: Spaces, body: Body) -> None:
         self.check(spaces)
         self.spaces, self._body, self._driver = spaces, body, None
-        # What the body's linear fit took for noise may well be something that the network can learn.
-        self.precision = body.unit * (body.precision if body.inertia else min(body.precision, 0.1))
+        least, most = PRECISION
+        stops = not (body.inertia or body.drifts)
+        self.precision = body.unit * max(least, min(body.precision, most) if stops else body.precision)
 
     def reset(self) -> None:
         self._attempts[self.training], self._snapshot = Attempt(), None

@@ -19,7 +19,7 @@ PLANS = 64  # tried in each round
 ELITE = 4  # the best of them, about whose mean half of the next round is drawn
 STRAY = 0.5  # the cost of straying from the straight line, against that of being as far from the target
 CREEP = 0.03  # a predicted step shorter than this, in units, is taken for standing still
-THRIFT = 0.01  # the squared miss, in units, that a drifting body accepts to save a step of full effort
+THRIFT = 0.02  # the squared miss, in units, that a drifting body accepts to save a step of full effort
 
 
 class Horizon(NamedTuple):
