@@ -52,16 +52,20 @@ class Bundle:
         """Hop distances, ``(Q, size)``. Each wave is one bit, so a word carries 64 of them."""
         reached = _pack(starts).index_select(0, self.vertices)
         hop = self._hopper(reached, torch.bitwise_or)
-        # A Gray code flips one digit at each count, so one XOR counts a hop for all that still wait.
+        # A Gray code flips one digit at each count, so one XOR counts a hop for every vertex and wave.
         digits: list[Tensor] = []
         for count in itertools.count(1):
             digit = (count & -count).bit_length() - 1
             if digit == len(digits):
                 digits.append(torch.zeros_like(reached))
-            digits[digit].bitwise_xor_(waiting := ~reached)
+            digits[digit].bitwise_xor_(reached)
+            before = reached.clone() if count % (4 if count < 64 else 16) == 0 else None
             hop()
-            if count % 4 == 0 and torch.equal(waiting, ~reached):
+            if before is not None and torch.equal(before, reached):
                 break
+        for place, flips in enumerate(digits):  # from the hops after a wave came to the hops before
+            if (count ^ count >> 1) >> place & 1:
+                flips.bitwise_not_()
         for low in reversed(range(len(digits) - 1)):  # from the Gray code to plain binary
             digits[low].bitwise_xor_(digits[low + 1])
         distances = _unpack([digit.index_select(0, self.ranks) for digit in digits], self.cost.dtype)
