@@ -8,8 +8,6 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from ._checks import check_count as check_count
-
 
 class Store(nn.Module):
     """A module whose buffers named in ``growing`` gain rows as they are needed.

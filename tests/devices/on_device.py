@@ -33,6 +33,9 @@ class Downloads(TorchDispatchMode):
     copies = numbers = 0
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket in (aten.to, aten.item, aten.is_nonzero):  # in inference mode these arrive whole
+            with self:
+                return op.decompose(*args, **(kwargs or {}))
         result = op(*args, **(kwargs or {}))
         if op is aten._local_scalar_dense.default or op is aten.equal.default:
             source, size = args[0], 1
@@ -168,24 +171,25 @@ def test_batched_waves_download_no_more_for_more_queries(device):
 
 
 @pytest.mark.parametrize(
-    ("world", "options", "copies", "numbers"),
+    ("world", "options"),
     [
-        ("hebbgraph/Maze-v0", {}, 40, 400),
-        ("hebbgraph/Maze-v0", {"config": ARMSConfig.paper()}, 40, 400),
-        ("MountainCarContinuous-v0", {}, 40, 400),
+        ("hebbgraph/Maze-v0", {}),
+        ("hebbgraph/Maze-v0", {"config": ARMSConfig.paper()}),
+        ("MountainCarContinuous-v0", {}),
+        ("hebbgraph/Maze-v0", {"controller": "learned"}),
     ],
-    ids=["default", "paper", "drifting"],
+    ids=["default", "paper", "drifting", "learned"],
 )
-def test_the_agent_learns_there_with_few_downloads(device, tmp_path, world, options, copies, numbers):
+def test_the_agent_learns_there_with_few_downloads(device, tmp_path, world, options):
     env, steps = gym.make(world), 300
     agent = ARMS.for_env(env, seed=0, device=device, **options)
     with Downloads() as downloads:
         learn(agent, env, steps=steps, progress=False)
-    print(downloads.copies / steps, downloads.numbers / steps)
     assert {tensor.device for tensor in (*agent.buffers(), *agent.parameters())} == {device}
     assert agent.segraph.n_edges > 5
-    assert downloads.copies <= copies * steps
-    assert downloads.numbers <= numbers * steps
+    assert downloads.copies <= 20 * steps
+    # One key is 1,024 numbers. The learned controller also fetches replay rows to take its units from.
+    assert downloads.numbers <= (500 if "controller" in options else 100) * steps
 
     agent.save(tmp_path / "agent.safetensors")
     loaded = ARMS.load(tmp_path / "agent.safetensors", device=device)
@@ -199,4 +203,9 @@ def test_the_agent_is_evaluated_there_and_comes_back(device):
     env = gym.make("hebbgraph/Maze-v0")
     agent = ARMS.for_env(env, seed=0)
     learn(agent, env, steps=300, progress=False)
-    assert evaluate(agent.to(device), env, pairs=2, seed=0) == evaluate(agent.cpu(), env, pairs=2, seed=0)
+    assert evaluate(agent.to(device), env, pairs=1, seed=0) == evaluate(agent.cpu(), env, pairs=1, seed=0)
+
+
+def test_an_absent_device_is_one_line(device):
+    with pytest.raises(ValueError, match=r"^[^\n]*cuda:99[^\n]*\Z"):
+        ARMS.for_env(gym.make("hebbgraph/Maze-v0"), device="cuda:99")

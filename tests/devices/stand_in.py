@@ -22,6 +22,7 @@ DEVICE = torch.device("standin:0")
 aten = torch.ops.aten
 COPIES = {aten.copy_.default, aten._to_copy.default}
 INDEXING = {aten.index.Tensor, aten.index_put_.default, aten.index_put.default}
+BUILDERS = (torch.tensor, torch.as_tensor)
 PRODUCTS = {aten.mm.default, aten.bmm.default, aten.mv.default, aten.addmm.default, aten.dot.default}
 
 
@@ -102,6 +103,9 @@ def run(op, args, kwargs):
 
 class Operators(TorchDispatchMode):
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket in (aten.to, aten.type_as):  # in inference mode these arrive whole
+            with self:
+                return op.decompose(*args, **(kwargs or {}))
         return run(op, args, kwargs or {})
 
 
@@ -116,12 +120,11 @@ class Constructors(TorchFunctionMode):
                 args[1:],
                 {"dtype": args[0].dtype, "device": DEVICE, **kwargs},
             )
-        if (
-            function in (torch.tensor, torch.as_tensor)
-            and torch.device(kwargs.get("device") or "cpu").type == DEVICE.type
-        ):
-            if not isinstance(args[0], torch.Tensor):
-                return function(*args, **{**kwargs, "device": "cpu"}).to(DEVICE)
+        sent = (
+            torch.device(kwargs.get("device") or "cpu").type == DEVICE.type if function in BUILDERS else False
+        )
+        if sent and not isinstance(args[0], torch.Tensor):
+            return function(*args, **{**kwargs, "device": "cpu"}).to(DEVICE)
         if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Remote):
             tensor, index, *value = args
             index = tuple(map(listed, index)) if isinstance(index, tuple) else listed(index)

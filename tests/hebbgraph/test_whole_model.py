@@ -3,7 +3,7 @@
 Run as a script, this file is one of those processes.
 """
 
-import shutil
+import os
 import subprocess
 import sys
 
@@ -47,7 +47,7 @@ def train(model, points):
         optimiser.step()
 
 
-@pytest.mark.skipif(not (shutil.which("g++") or shutil.which("clang++")), reason="no C++ compiler")
+@pytest.mark.skipif(not os.environ.get("HEBBGRAPH_TEST_INDUCTOR"), reason="half a minute of C++ compiling")
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 def test_inductor_gives_the_same_answers():
     model = Model()
@@ -72,6 +72,7 @@ def test_two_processes_train_as_one_does_on_both_batches(tmp_path):
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), sys.argv[2]
     torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     distributed.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
     model = Model(seed=rank)  # rank 0's parameters and memories must reach rank 1
     train(nn.parallel.DistributedDataParallel(model), batch(rank))

@@ -168,7 +168,7 @@ def hops_trial(seed: int, kind: str, size: int) -> Figures:
 
 
 def path_trial(seed: int, kind: str, size: int) -> Figures:
-    """We remove an edge and put it back before each search. scipy's matrix is built once, outside the timing."""
+    """Our side removes an edge and puts it back before each search; scipy's matrix is built untimed."""
     (graph, matrix), waves = _graph(kind, size), WavePathfinder()
     pairs, edge = torch.randint(size, (20, 2)).tolist(), (int(graph.src[0]), int(graph.dst[0]))
 
@@ -223,7 +223,7 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
     speeds = table(
         "Modules against torchhd (encode, read) and scipy (hops, paths)",
         *("Work", "Ours, ms", "Theirs, ms", "Speed-up", "Target", "Met", "Two threads", "Our MB", "Their MB"),
-        caption="Both sides gave the same answers. One thread unless stated. MB: the peak in tensors or arrays.",
+        caption="Both sides gave the same answers. One thread unless stated. MB is peak memory.",
     )
     notes = []
     for condition, target in _rows(options):
@@ -234,7 +234,8 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
             ratio = got["their_error"] / got["our_error"]
             notes.append(
                 f"{condition.name}: {got['our_error']:.2g} against torchhd's {got['their_error']:.2g}, "
-                f"{ratio:.0f}× smaller (median of {len(trials)} seeds). Target of 100× met: {verdict(ratio >= 100)}."
+                f"{ratio:.0f}× smaller (median of {len(trials)} seeds). "
+                f"Target of 100× met: {verdict(ratio >= 100)}."
             )
         elif target is None:
             notes.append(
@@ -244,10 +245,7 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
             one, two = (got[f"theirs_{threads}"] / got[f"ours_{threads}"] for threads in (1, 2))
             speeds.add_row(
                 condition.name,
-                *(
-                    f"{got[side] * 1e3:.3g}" if got[side] < 1 else f"{got[side] * 1e3:.0f}"
-                    for side in ("ours_1", "theirs_1")
-                ),
+                *(cell(got[side] * 1e3, ",.2f") for side in ("ours_1", "theirs_1")),
                 *(
                     _ratio(one),
                     _ratio(target),
