@@ -30,6 +30,7 @@ class MountainCar(gym.Env):
             raise ValueError(f"render_mode must be None or 'rgb_array', not {render_mode!r}")
         self.level, (self.right, self.goal), self.render_mode = level, LEVELS[level], render_mode
         self.state = np.zeros(2, np.float32)
+        self.over = False  # from the step that ends an episode until the next begins
         low, high = np.float32([LEFT, -TOP_SPEED]), np.float32([self.right, TOP_SPEED])
         self.observation_space = gym.spaces.Box(low, high)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (1,), np.float32)
@@ -45,16 +46,18 @@ class MountainCar(gym.Env):
 
     def get_state(self) -> dict[str, Any]:
         """All that the next steps depend on, as JSON can hold it."""
-        return {"state": self.state.tolist(), "random": self.np_random.bit_generator.state}
+        return {"state": self.state.tolist(), "over": self.over, "random": self.np_random.bit_generator.state}
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Undo every step since :meth:`get_state`."""
         self.state = np.array(state["state"], np.float32)
+        self.over = state["over"]
         self.np_random.bit_generator.state = state["random"]
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         super().reset(seed=seed)
         self.state = np.array([self.np_random.uniform(-0.6, -0.4), 0], np.float32)
+        self.over = False
         return self.observation(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
@@ -67,8 +70,8 @@ class MountainCar(gym.Env):
         if not LEFT < position < self.right:
             position, velocity = min(max(position, LEFT), self.right), 0.0
         self.state = np.array([position, velocity], np.float32)
-        arrived = math.hypot((position - self.goal) / GOAL_RADII[0], velocity / GOAL_RADII[1]) <= 1
-        return self.observation(), 100.0 * arrived - 0.1 * force**2, arrived, False, {}
+        self.over = math.hypot((position - self.goal) / GOAL_RADII[0], velocity / GOAL_RADII[1]) <= 1
+        return self.observation(), 100.0 * self.over - 0.1 * force**2, self.over, False, {}
 
     def render(self) -> Any:
         """The hills in grey, the goal in orange and the car in blue."""

@@ -181,6 +181,9 @@ class ARMS(nn.Module):
         if self.training and self._pending:
             (before, action), life = self._pending.pop(), self._life
             life.steps = self._search.now = life.steps + 1
+            if action.device != percept.state.device:  # it was loaded or moved since it acted
+                state, seen, action = (tensor.to(self.device) for tensor in (*before[:2], action))
+                before = Percept(state, seen, None)
             step = Transition(*before[:2], action, *percept[:2], bool(terminated or truncated))
             if self._hooks.learn(step):
                 self._search.doubt()
@@ -262,7 +265,9 @@ class ARMS(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         rules = {name: rule.state for name, rule in self._rules().items()}
-        return pack({"life": self._life, "rng": self._rngs[True].getstate()[1], **rules})
+        held = [tensor for percept, action in self._pending for tensor in (*percept[:2], action)]
+        pending = [(tensor.tolist(), str(tensor.dtype).removeprefix("torch.")) for tensor in held]
+        return pack({"life": self._life, "rng": self._rngs[True].getstate()[1], "pending": pending, **rules})
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = unpack(state)
@@ -272,7 +277,9 @@ class ARMS(nn.Module):
         for name, rule in self._rules().items():
             if rule.state is not None:
                 rule.state = rebuild(type(rule.state), saved[name])
-        self._search.now, self._pending = self._life.steps, []
+        self._search.now = self._life.steps
+        held = [torch.tensor(values, dtype=getattr(torch, dtype)) for values, dtype in saved["pending"]]
+        self._pending = [(Percept(held[0], held[1], None), held[2])] if held else []
 
     def save(self, path: str | Path) -> None:
         """Write the whole agent to one safetensors file."""

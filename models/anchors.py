@@ -48,7 +48,7 @@ def behind_wall(segraph: Segraph, point: Point) -> bool:
 
 
 def _spokes(segraph: Segraph, point: Point, vertices: list[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """For each free line from a visited vertex: that vertex, the line's distance, and whether it fell short."""
+    """For each free line from a visited vertex: that vertex, its distance, and if it fell short."""
     chosen = torch.zeros_like(segraph.visits, dtype=torch.bool)
     chosen[vertices] = True
     chosen &= segraph.visits > 0

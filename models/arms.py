@@ -151,7 +151,8 @@ class Loop:
         """Cross the route's next edge, stopping exactly only where the move after it needs that."""
         segraph, head = self.segraph, route[0]
         tolerance = 0.0 if self._is_prize(head) else self.precision
-        if self.homing and len(route) > 1 and not segraph.delicate[segraph.slot(head, route[1])].item():
+        passing = self.homing and len(route) > 1 and not trip.careful
+        if passing and not segraph.delicate[segraph.slot(head, route[1])].item():
             tolerance = max(tolerance, PASSING + self.precision / 2)
         return Move(Purpose.EDGE, self._waypoint(head, rng), tolerance, tail, head)
 
@@ -210,6 +211,7 @@ class Loop:
             trip.bad_anchors.append(move.tail)
         elif move.purpose is Purpose.EDGE and move.tail is not None and move.head is not None:
             if not trip.centred:  # cutting the corner may be to blame, so try again from the centre
+                trip.careful = not trip.learning
                 if trip.learning:
                     self.segraph.delicate[self.segraph.slot(move.tail, move.head)] = 1
                 return self._home(move.tail)

@@ -9,7 +9,7 @@ ends outside it) and refined (a probe ends inside it, and leaves a smaller field
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 
 import torch
@@ -19,10 +19,10 @@ from ._vectors import Point, along, dot, minus, unit
 from .config import ARMSConfig
 from .gaps import Survey, Tuning, novelty, survey
 from .priors import Prior
-from .pruning import closest_neighbour, make_room
+from .pruning import closest_neighbour, delete, expendable
 from .routing import TRUSTED, Routing
 from .search import Search
-from .segraph import SMALLEST
+from .segraph import HORIZON, LARGEST, SMALLEST
 from .trip import Aim, Move, Purpose, Status, Trip
 
 LURE = 3.0  # the route cost that is worth coming one unit nearer a goal
@@ -74,7 +74,12 @@ class FrontierSearch(Search):
         """The promising vertex that costs least to reach. A goal with no route draws the choice toward it."""
         segraph = self.segraph
         promising = segraph.promise >= self.state.bar
-        costs = self.planner.arrivals(segraph.edges(), start, promising if lure is None else None)
+        edges = segraph.edges()
+        if lure is None and (nearby := segraph.around(start, edges)) is not edges:
+            cost, vertex = self.planner.arrivals(nearby, start, promising).where(promising, math.inf).min(0)
+            if cost.item() < HORIZON:
+                return int(vertex)
+        costs = self.planner.arrivals(edges, start, promising if lure is None else None)
         pull = 0 if lure is None else LURE * (segraph.fields.centres - segraph.tensor(lure)).norm(dim=1)
         cost, vertex = (costs + pull).where(promising, math.inf).min(0)
         if cost.item() < math.inf:
@@ -83,13 +88,13 @@ class FrontierSearch(Search):
         return None if segraph.promise.max().item() > 1e-6 else start
 
     def _sort_out(self, costs: Tensor) -> None:
-        """Turn the promise of each vertex that is cut off from the agent negative, and of the rest positive."""
+        """Make the promise of each vertex that is cut off negative, and that of the rest positive."""
         promise = self.segraph.promise
         promise.copy_(promise.abs().where(costs.isfinite(), -promise.abs()))
 
     def _survey(self, vertex: int, lure: Point | None) -> Aim | None:
         """The best probe from a vertex, if it passes the bar. Its widest gap becomes its promise."""
-        segraph, state, tuning = self.segraph, self.state, self.tuning
+        segraph, state, tuning = self.segraph, self.state, self._zoomed()
         reach = self.reach * tuning.reach * max(1.0, segraph.radius(vertex) / tuning.size)
         state.survey = survey(
             segraph, self.planner, vertex, reach * self._offsets(), (state.bar, state.finest), tuning
@@ -122,13 +127,24 @@ class FrontierSearch(Search):
         return self._batch[1][state.surveys % BATCH].to(centres)
 
     def extend(self, trip: Trip, vertex: int) -> None:
+        self._reopen(vertex)
+
+    def _reopen(self, vertex: int) -> None:
+        """Make a vertex as promising as any, until it is surveyed."""
         self.segraph.promise[vertex] = max(self.state.bar / self.tuning.bar, SMALLEST)
+
+    def _zoomed(self) -> Tuning:
+        """Where the cap keeps vertices far apart, probes must be longer and fields wider."""
+        tuning, zoom = self.tuning, 1.5 * self.state.finest / self.tuning.reach
+        if zoom <= 1:
+            return tuning
+        return replace(tuning, reach=zoom * tuning.reach, link=zoom * tuning.link, size=zoom * tuning.size)
 
     def discover(self, trip: Trip, move: Move, here: Point) -> int | None:
         """A field as wide as the gap that it fills, or narrower where the prior sees walls."""
         if self.state.gap < SMALLEST:
             return None
-        sizes = [min(self.tuning.size, 1.55 * self.state.gap) * share for share in (1.0, 0.7, 0.5)]
+        sizes = [min(self._zoomed().size, 1.55 * self.state.gap) * share for share in (1.0, 0.7, 0.5)]
         if self.prior.kind == "naive":
             return self.add(trip, here, sizes[0])
         point = self.segraph.tensor([here])
@@ -144,11 +160,21 @@ class FrontierSearch(Search):
         return self.state.gap >= max(self.state.bar / 2, self.state.finest)
 
     def make_room(self, trip: Trip) -> None:
-        """Delete the vertex that is closest to another, and from now on leave gaps as small as that open."""
-        self.state.survey = None
-        spacing = closest_neighbour(self.segraph)
-        vertex = make_room(self.segraph, self.planner, trip, spacing)
-        self.state.finest = min(max(self.state.finest, 1.1 * spacing[vertex].item()), 0.9 * self.tuning.reach)
+        """Delete the vertex that is closest to another, and from now on leave gaps as small as that open.
+
+        Its neighbours widen their fields to cover for it, and probe again for the edges that were lost.
+        """
+        segraph, state = self.segraph, self.state
+        spacing = closest_neighbour(segraph)
+        vertex = expendable(segraph, self.planner, trip, spacing)
+        neighbours = list(segraph.graph.predecessors(vertex))
+        delete(segraph, trip, vertex)
+        state.survey, state.finest = None, min(max(state.finest, 1.05 * spacing[vertex].item()), LARGEST)
+        for other in neighbours:
+            if segraph.radius(other) < state.finest and segraph.visits[other].item():
+                segraph.fields.place([other], segraph.tensor([segraph.centre(other)]), state.finest)
+            if segraph.promise[other].item() >= 0:
+                self._reopen(other)
 
     def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
         """Weigh the evidence that trusted edges now fail more often than they did (a CUSUM test)."""
@@ -158,7 +184,7 @@ class FrontierSearch(Search):
         if move.purpose is not Purpose.EDGE:
             return
         if not success and move.tail is not None:
-            segraph.promise[move.tail] = max(state.bar / self.tuning.bar, SMALLEST)
+            self._reopen(move.tail)
         if segraph.successes[slot].item() <= success:  # it has never been crossed before
             return
         usual = min(max(state.upsets / state.crossings, 0.02), 0.9)

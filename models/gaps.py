@@ -72,22 +72,26 @@ def survey(
     limits: tuple[float, float],
     tuning: Tuning,
 ) -> Survey:
-    """Weigh probes from a vertex to its neighbours, which come first, nearest first, and to ``(n, dim)`` offsets from it.
+    """Weigh probes from a vertex to its neighbours, and to ``(n, dim)`` offsets from it.
 
-    ``limits`` are the bar, and the distance from a vertex within which a point has no gap. A vertex
-    that is cut off is as good as unknown, and has the gap of a point.
+    Links come first, the shortest foremost. ``limits`` are the bar, and the distance from a vertex
+    within which a point has no gap. A vertex that is cut off is as good as unknown, and has the gap
+    of a point.
     """
     (bar, finest), centres = limits, segraph.fields.centres
     centre = centres[vertex]
     spans = centres - centre
-    walked, apart = planner.spread(segraph.edges(), vertex, tuning.hops), vector_norm(spans, dim=1)
+    walked, apart = (
+        _walks(segraph, planner, vertex, tuning),
+        spans.square().mv(spans.new_ones(segraph.dim)).sqrt_(),
+    )
     joined = walked < math.inf
     heads = (apart < tuning.link).logical_and_(segraph.visits).nonzero().view(-1)
     targets = torch.cat([spans.index_select(0, heads), offsets])
     distances = vector_norm(targets.unsqueeze(1) - spans.index_select(0, joined.nonzero().view(-1)), dim=2)
     clear = _clearance(segraph, joined, centre, targets, tuning)
     unknown, remote, clear = distances.amin(1).tolist(), distances.mean(1).tolist(), clear.tolist()
-    detours, promises = (walked - apart).index_select(0, heads).tolist(), segraph.promise[heads].tolist()
+    detours, promises = (walked[heads] - apart[heads]).tolist(), segraph.promise[heads].tolist()
 
     gaps = [
         tuning.detour * d * d if p >= 0 else 1.3 * u
@@ -109,9 +113,17 @@ def survey(
 
 def novelty(segraph: Segraph, planner: WavePathfinder, vertex: int, point: Point, tuning: Tuning) -> float:
     """How far a point is from the vertices on a vertex's side of the walls."""
-    beyond = planner.spread(segraph.edges(), vertex, tuning.hops).isinf()
-    distances = vector_norm(segraph.fields.centres - segraph.tensor(point), dim=1)
-    return distances.masked_fill_(beyond, math.inf).min().item()
+    joined = _walks(segraph, planner, vertex, tuning).isfinite().nonzero().view(-1)
+    return (
+        vector_norm(segraph.fields.centres.index_select(0, joined) - segraph.tensor(point), dim=1)
+        .min()
+        .item()
+    )
+
+
+def _walks(segraph: Segraph, planner: WavePathfinder, vertex: int, tuning: Tuning) -> Tensor:
+    """The cost of reaching each vertex that is on this side of the walls; infinite for the rest."""
+    return planner.spread(segraph.around(vertex, segraph.edges()), vertex, tuning.hops)
 
 
 def _clearance(segraph: Segraph, owners: Tensor, centre: Tensor, spans: Tensor, tuning: Tuning) -> Tensor:

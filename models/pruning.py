@@ -35,19 +35,26 @@ def closest_neighbour(segraph: Segraph) -> Tensor:
     return shortest.nan_to_num(posinf=0.0).masked_fill(segraph.prize > 0, 1e9)
 
 
-def make_room(segraph: Segraph, planner: WavePathfinder, trip: Trip, scores: Tensor) -> int:
-    """Delete the vertex of lowest score among those that are not in use and, if possible, cut no route."""
-    aim, move = trip.aim, trip.move
-    in_use = [trip.vertex, *(trip.route or ()), aim and aim.vertex, aim and aim.head, move and move.tail]
+def expendable(segraph: Segraph, planner: WavePathfinder, trip: Trip, scores: Tensor) -> int:
+    """The vertex of lowest score among those that are not in use and, if possible, cut no route."""
     scores = scores.clone()
-    scores[[vertex for vertex in in_use if isinstance(vertex, int)]] += 1e30
+    scores[_in_use(trip)] += 1e30
     worst = scores.topk(min(TRIES, len(scores)), largest=False).indices.tolist()
-    vertex = next((vertex for vertex in worst if _redundant(segraph, planner, vertex)), worst[0])
+    return next((vertex for vertex in worst if _redundant(segraph, planner, vertex)), worst[0])
+
+
+def delete(segraph: Segraph, trip: Trip, vertex: int) -> None:
+    """Remove a vertex from the segraph and from the trip."""
     segraph.remove(vertex)
     trip.strayed = None
-    if vertex in in_use:
+    if vertex in _in_use(trip):
         trip.vertex = trip.aim = trip.route = None
-    return vertex
+
+
+def _in_use(trip: Trip) -> list[int]:
+    aim, move = trip.aim, trip.move
+    held = [trip.vertex, *(trip.route or ()), aim and aim.vertex, aim and aim.head, move and move.tail]
+    return [vertex for vertex in held if isinstance(vertex, int)]
 
 
 def _redundant(segraph: Segraph, planner: WavePathfinder, vertex: int) -> bool:

@@ -8,6 +8,7 @@ from random import Random
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from hebbgraph import WavePathfinder
 from hebbgraph.graph import Edges
@@ -41,8 +42,11 @@ class Routing:
         edges = self.edges(trip)
         if trip.inhibited:
             edges.cost[trip.inhibited] = math.inf
-        path = self.planner(edges, start, goal)
+        path = self._path(trip, edges, start, goal)
         return None if path is None else path.tolist()[1:]
+
+    def _path(self, trip: Trip, edges: Edges, start: int, goal: int) -> Tensor | None:
+        return self.planner(edges, start, goal)
 
     def reset(self, trip: Trip) -> None:
         """A trip begins."""
@@ -80,6 +84,14 @@ class CostRouting(Routing):
             odds = 1 / self.segraph.trust.clamp(min=0.01) - 1
             cost = cost + TOLL * tolls * (graph.n_edges / tolls.sum()) + STAKE * odds
         return edges._replace(cost=cost)
+
+    def _path(self, trip: Trip, edges: Edges, start: int, goal: int) -> Tensor | None:
+        """The next probe is mostly close by, and any way there among the nearby edges will do."""
+        if trip.aim is not None and trip.aim.purpose is Purpose.PROBE:
+            nearby = self.segraph.around(start, edges)
+            if nearby is not edges and (path := self.planner(nearby, start, goal)) is not None:
+                return path
+        return self.planner(edges, start, goal)
 
     def crossed(self, trip: Trip, slot: int, success: bool, rng: Random) -> None:
         if not trip.learning:

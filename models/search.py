@@ -8,7 +8,7 @@ from typing import Any
 from ._vectors import Point
 from .config import ARMSConfig
 from .priors import Prior
-from .pruning import make_room, usefulness
+from .pruning import delete, expendable, usefulness
 from .routing import Routing
 from .trip import Aim, Move, Trip
 
@@ -49,7 +49,8 @@ class Search:
 
     def make_room(self, trip: Trip) -> None:
         """Delete one vertex."""
-        make_room(self.segraph, self.planner, trip, usefulness(self.segraph, self.now))
+        scores = usefulness(self.segraph, self.now)
+        delete(self.segraph, trip, expendable(self.segraph, self.planner, trip, scores))
 
     def discover(self, trip: Trip, move: Move, here: Point) -> int | None:
         """The vertex at which a successful move to a bare point has ended, if it deserves one."""

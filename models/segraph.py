@@ -20,6 +20,8 @@ from .bumps import Bumps
 from .config import ARMSConfig
 
 SMALLEST, LARGEST = 1 / 8, 6.0  # the radii, in units, that the band cells serve
+HORIZON = 12.0  # in units
+MANY_EDGES = 4000  # from here on, picking out the nearby edges saves more than it costs
 
 _PER_VERTEX = dict.fromkeys(("visits", "transits", "last_seen", "promise", "reward", "dwell", "prize"), 0.0)
 _PER_EDGE = dict.fromkeys(("successes", "failures", "trust", "snubs", "toll", "delicate"), 0.0)
@@ -49,7 +51,7 @@ class Segraph(Store):
     def __init__(self, dim: int, config: ARMSConfig, seed: int) -> None:
         super().__init__()
         self.dim, self.capacity = dim, config.max_vertices
-        # The activation down to which a field is worth trying. Probes leave wider fields than the paper's rules.
+        # The activation down to which a field is worth trying; probes leave the wider fields.
         self.fringe = 0.2 if config.search == "frontier" else 0.1
         self.fields: PlaceFields | ExactFields
         if config.fields == "hark":
@@ -58,7 +60,7 @@ class Segraph(Store):
         else:
             self.fields = ExactFields(dim, self.capacity)
         self.graph = GraphMemory(self.capacity)
-        self.bumps = Bumps(dim, 8 * dim * self.capacity)
+        self.bumps = Bumps(dim, 8 * dim * max(self.capacity, 1000))
         self.body: Body | None = None
         for name in self.growing:
             self.register_buffer(name, torch.zeros(0))
@@ -101,6 +103,18 @@ class Segraph(Store):
         """The open edges, over only as many vertices as have been allotted."""
         src, dst, cost, _ = self.graph.edges()
         return Edges(src, dst, cost, len(self.visits))
+
+    def around(self, vertex: int, edges: Edges) -> Edges:
+        """Enough of some edges for every route of a cost under ``HORIZON`` from a vertex.
+
+        A hop of a wave costs time for each edge, so in a large segraph local waves run on these.
+        """
+        if len(edges.src) < MANY_EDGES:
+            return edges
+        offsets = self.fields.centres - self.fields.centres[vertex]
+        inside = offsets.square_().mv(offsets.new_ones(self.dim)) < HORIZON**2
+        slots = inside.index_select(0, edges.src).nonzero().view(-1)
+        return Edges(*(column.index_select(0, slots) for column in edges[:3]), edges.size)
 
     def active(self, point: Point, floor: float | None = None) -> dict[int, float]:
         """The vertices whose fields fire at a point, with their activations."""
@@ -177,7 +191,7 @@ class Segraph(Store):
 
 
 class _Shortcut:
-    """Reads a buffer or child directly. ``nn.Module`` finds them only after a failed look-up, which is slow."""
+    """Reads a buffer or child directly, which ``nn.Module`` does only after a slow failed look-up."""
 
     def __init__(self, table: str, name: str) -> None:
         self.table, self.name = table, name

@@ -72,6 +72,7 @@ class Trip:
     velocity: Point | None = None  # the last step of the last move
     committed: bool = False  # whether this episode has chosen between exploring and the prize
     inhibited: list[int] = field(default_factory=list)  # the slots of edges that failed on this trip
+    careful: bool = False  # whether a frozen agent has found that it must not cut corners
     desperate: bool = False  # whether doubtful edges may be used
     bad_homes: list[int] = field(default_factory=list)  # vertices that could not be reached from here
     bad_anchors: list[int] = field(default_factory=list)  # vertices from which the goal could not

@@ -1,5 +1,6 @@
 import copy
 from dataclasses import replace
+from itertools import pairwise
 
 import gymnasium as gym
 import numpy as np
@@ -54,7 +55,7 @@ def test_a_plan_runs_through_free_space(master):
     waypoints, reliability = agent.plan(CORNER, FAR_CORNER)
     points = waypoints.numpy()
     assert points[[0, -1]].tolist() == [[0, 0], [24, 24]]
-    assert all(maze.is_free(np.linspace(a, b, 9)).all() for a, b in zip(points, points[1:], strict=False))
+    assert all(maze.is_free(np.linspace(a, b, 9)).all() for a, b in pairwise(points))
     assert 0.5 < reliability < agent.plan(CORNER, CORNER + 0.5).reliability <= 1
 
 
@@ -192,3 +193,13 @@ def test_it_can_be_driven_in_inference_mode(yard):
     with torch.inference_mode():
         learn(agent, env, 300)
     assert env.trip(learn(agent, env, 700), [2, 2], [8, 2])
+
+
+def test_local_waves_change_no_decision(monkeypatch):
+    def run():
+        env = gym.make("hebbgraph/Maze-v0", side=12)
+        return learn(ARMS.for_env(env, seed=0), env, 1500).state_dict()
+
+    whole = run()
+    monkeypatch.setattr("hebbgraph.models.segraph.MANY_EDGES", 0)
+    assert_same(whole, run())

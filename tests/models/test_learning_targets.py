@@ -41,8 +41,8 @@ def test_it_recovers_when_the_walls_change():
 
 def test_it_keeps_its_reach_at_the_vertex_cap():
     env = gym.make(WORLDS["5x5"])
-    agent = learn(ARMS.for_env(env, ARMSConfig(max_vertices=90), seed=0), env, 7000)
-    assert agent.segraph.n_vertices == 90
+    agent = learn(ARMS.for_env(env, ARMSConfig(max_vertices=60), seed=0), env, 7000)
+    assert agent.segraph.n_vertices == 60
     assert evaluate(agent, env, pairs=25).reach >= 0.97
 
 
