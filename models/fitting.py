@@ -29,6 +29,8 @@ class Fitter(nn.Module):
     def step(self, model: Dynamics, rows: Tensor, rate: float | None = None) -> float | None:
         """Make one update and return its loss, or warn and return None if that is not finite."""
         weights, count = list(model.parameters()), int(self.updates)
+        if not all(weight.requires_grad for weight in weights):  # frozen by its owner
+            return None
         with torch.enable_grad():
             misses, _ = model.misses(rows)
             loss = nn.functional.smooth_l1_loss(misses, torch.zeros_like(misses), beta=0.1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .body import Body
 
@@ -22,8 +22,8 @@ class Skill:
     ready: bool = False
     miss: float = 1.0
     size: float = 1.0
-    total_miss: float = 0.0  # in the present window
-    total_size: float = 0.0
+    window: list[float] = field(default_factory=list)  # the misses since the last judgement
+    total: float = 0.0  # the sum of their effects
     earlier: float = 1.0  # the error over the window before
     least: float = 1.0  # the lowest such error, which is about what noise alone causes
     worst: float = 0.0  # the highest such error since the agent was last told to doubt its failures
@@ -41,7 +41,7 @@ class Skill:
     @property
     def tolerance(self) -> float:
         """The error of one step that counts as a surprise. Noise raises it."""
-        return max(SURPRISE, 2.5 * self.least)
+        return max(SURPRISE, 3.5 * self.least)
 
     @property
     def reach(self) -> float:
@@ -54,7 +54,7 @@ class Skill:
         self.miss, self.size = (miss, size) if self.ready else (1.0, 1.0)
         self.body, self.steps = body, 0
         self.earlier = self.least = self.error
-        self.total_miss = self.total_size = self.worst = 0.0
+        self.window, self.total, self.worst = [], 0.0, 0.0
 
     def note(self, miss: float, size: float) -> bool:
         """Count one prediction, and say whether a poor controller has just become a good one."""
@@ -64,16 +64,19 @@ class Skill:
         self.steps += 1
         self.miss += 0.05 * (miss - self.miss)
         self.size += 0.05 * (size - self.size)
-        self.total_miss, self.total_size = self.total_miss + miss, self.total_size + size
+        self.window.append(miss)
+        self.total += size
         if not self.ready and self.sure:
-            self.ready, self.earlier, self.total_miss, self.total_size = True, self.error, 0.0, 0.0
+            self.ready, self.earlier, self.window, self.total = True, self.error, [], 0.0
         self.least = min(self.least, self.earlier)
         self.ready |= self.steps >= PRACTICE
-        return self.steps % WINDOW == 0 and self.total_size > 0 and self._judge()
+        return len(self.window) >= WINDOW and self._judge()
 
     def _judge(self) -> bool:
-        before, error = self.earlier, self.total_miss / self.total_size
-        self.earlier, self.total_miss, self.total_size = error, 0.0, 0.0
+        """Go by the window's better misses: collisions spoil some steps, but a poor model spoils most."""
+        before, typical = self.earlier, sorted(self.window)[WINDOW // 3]
+        error = self.earlier = typical * WINDOW / self.total if self.total else before
+        self.window, self.total = [], 0.0
         if not self.ready:
             self.ready = 0.9 * before < error < POOR
             return False

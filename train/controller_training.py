@@ -64,7 +64,7 @@ def fit_controller(agent: ARMS, env: gym.Env | None, updates: int, steps: int, s
             agent, replay = _carry_on(agent, env, steps)
         replay = copy.deepcopy(replay)
         replay.flush()
-        rows, body = replay.latest(len(replay)).to(agent.device), agent.segraph.body
+        rows, body = replay.latest(len(replay)).double(), agent.segraph.body
         if body is None or len(rows) < FEWEST:
             raise ValueError(
                 f"{len(rows)} steps are too few to fit a controller to: let the agent learn more"

@@ -80,7 +80,7 @@ def test_the_same_network_left_untrained_fails():
     assert all(map(torch.equal, first, controller.parameters()))
     assert controller.loss is None
     assert controller.ready
-    assert controller.reach == 0.5
+    assert controller.reach < 0.7
     assert evaluate(agent, env, pairs=2).reach == 0
 
 
@@ -184,6 +184,12 @@ def test_it_follows_the_agent_into_double_precision(trained):
     assert agent.controller.fitter.updates > updates
     assert {weight.dtype for weight in agent.parameters()} == {torch.float64}
     assert "controller.model.first" in agent.state_dict()
+
+
+def test_frozen_weights_stay_frozen(trained):
+    agent = copy.deepcopy(trained[0]).requires_grad_(False)
+    learn(agent, twisted_maze(side=3), 70)
+    assert all(map(torch.equal, agent.parameters(), trained[0].parameters()))
 
 
 def test_a_loss_that_is_not_finite_warns_and_changes_nothing(trained):

@@ -23,6 +23,7 @@ from .tables import NOTHING, cell, column, median, quartiles, steps_until, table
 POINT_MAZE, CAR = "PointMaze_Medium-v3", "mountaincar-1"
 RATE = "step rate, learned controller"
 SEEDS, PAIRS = 5, 100
+FUTILE_PAIRS = 20  # for the untrained network, whose trips all run to their limit
 SCHOOLING, EVERY, PATIENCE = 6000, 250, 12_000  # steps: in the first maze; between scores; in the second
 
 
@@ -89,7 +90,8 @@ def conditions(options: Options) -> list[Condition]:
             elif world == CAR:
                 chosen.append(Condition(name, car_trial, params, seeds))
             else:
-                chosen.append(Condition(name, reach_trial, params | {"world": world, "pairs": pairs}, seeds))
+                trips = min(pairs, FUTILE_PAIRS) if controller == "untrained" else pairs
+                chosen.append(Condition(name, reach_trial, params | {"world": world, "pairs": trips}, seeds))
     lengths = (100, 50, 50) if quick else (SCHOOLING, EVERY, PATIENCE)
     params = dict(zip(("schooling", "every", "limit"), lengths, strict=True)) | {"pairs": pairs, **config}
     rate = [condition for condition in speed.conditions(options) if condition.name == RATE]
@@ -103,7 +105,7 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
     if untrained:
         met = None if options.quick else max(untrained) < 0.5
         cells = quartiles(untrained), f"trained: {quartiles(trained)}", verdict(met)
-        rows.add_row("Reach in the twisted maze, untrained", str(len(untrained)), *cells)
+        rows.add_row(f"Untrained reach, twisted, {FUTILE_PAIRS} trips", str(len(untrained)), *cells)
     if trials := results.get("reuse"):
         fresh, reused = column(trials, "fresh"), column(trials, "reused")
         slow, fast = (
