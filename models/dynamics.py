@@ -92,7 +92,7 @@ class Dynamics(nn.Module):
         scale, carry = torch.tensor(body.scale, dtype=torch.float64), torch.zeros(self.carry.shape).double()
         centre, size = causes.mean(0), causes.std(0, correction=0)
         centre[:dim], size[:dim] = torch.tensor(body.origin, dtype=torch.float64), scale
-        gain = 1 / size.where(size > 0, 1.0)
+        gain = 1 / size.where(size > 1e-14 * centre.abs(), 1.0)  # a constant varies by rounding alone
         if body.inertia or body.drifts:
             before = torch.tensor(body.carry) / scale, torch.tensor(body.echo).double()
             carry[:dim, echo] = scale.unsqueeze(1) * torch.cat(before, 1)

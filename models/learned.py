@@ -22,7 +22,7 @@ from .dynamics import Dynamics
 from .fitting import Fitter
 from .lookahead import Lookahead
 from .replay import Replay, Sizes
-from .skill import Skill
+from .skill import WINDOW, Skill
 from .snapshot import Snapshot
 from .spaces import Spaces, StateFunction
 
@@ -170,6 +170,9 @@ class LearnedController(Controller):
             self._standardise(body)
         misses, sizes = (values.tolist() for values in self.model.misses(rows, excused=1.0))
         verdicts = [skill.note(miss, size) for miss, size in zip(misses, sizes, strict=True)]
+        if skill.lapsed and len(skill.window) < len(rows) and self.replay.revisits(WINDOW, body.scale):
+            self.replay.keep(WINDOW)  # it fails where it used to do well, so the body itself has changed
+            self.fitter.updates.clamp_(max=WINDOW)  # which also brings back a high learning rate
         if not skill.ready:
             count = self.updates * len(rows)
         elif max(misses) > skill.tolerance * skill.size:

@@ -12,7 +12,7 @@ from torch import Tensor
 from hebbgraph._base import Store
 
 from ._memo import pack, unpack
-from ._vectors import Matrix, minus
+from ._vectors import Matrix, Point, minus
 from .controllers import Transition
 from .spaces import Spaces
 
@@ -107,6 +107,13 @@ class Replay(Store):
         recent, draws = np.split(rng.random(count), [round(recency * count)])
         ages = np.concatenate([len(self) ** recent - 1, len(self) * draws]).astype(np.int64)
         return self.rows.index_select(0, self._slots(torch.from_numpy(self.written - 1 - ages)))
+
+    def revisits(self, count: int, scale: Point) -> bool:
+        """Whether most of the newest rows lie within one ``scale`` of rows five times as old, or more."""
+        places = self.latest(len(self))[:, : self.sizes.state].cpu()
+        places = (places - places[-1]) / torch.tensor(scale, dtype=places.dtype)
+        old = places[: -5 * count]
+        return len(old) > 0 and torch.cdist(places[-count:], old).amin(1).median().item() < 1
 
     def keep(self, count: int) -> None:
         """Forget all but the newest rows."""

@@ -39,6 +39,11 @@ class Skill:
         return self.error < SURPRISE
 
     @property
+    def lapsed(self) -> bool:
+        """Whether it has been good, but was poor over the last window."""
+        return self.earlier > max(POOR, 3 * self.least)
+
+    @property
     def tolerance(self) -> float:
         """The error of one step that counts as a surprise. Noise raises it."""
         return max(SURPRISE, 3.5 * self.least)

@@ -2,6 +2,7 @@ import copy
 import json
 import math
 import random
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -70,18 +71,6 @@ def test_it_masters_a_twisted_maze_from_random_weights(trained):
     assert not differences(before, agent.state_dict())
     assert 0 < agent.controller.loss < 0.3
     assert agent.segraph.failures.sum() < 0.05 * agent.segraph.successes.sum()
-
-
-def test_the_same_network_left_untrained_fails():
-    env = twisted_maze(side=3)
-    controller = LearnedController.for_env(env, updates=0)
-    first = copy.deepcopy(list(controller.parameters()))
-    agent = learn(ARMS.for_env(env, controller=controller), env, 1050)
-    assert all(map(torch.equal, first, controller.parameters()))
-    assert controller.loss is None
-    assert controller.ready
-    assert controller.reach < 0.7
-    assert evaluate(agent, env, pairs=2).reach == 0
 
 
 def test_it_arrives_by_the_shortest_way_and_gives_up_at_a_wall(trained):
@@ -250,3 +239,31 @@ def test_only_our_own_controllers_are_described(trained):
     assert describe_controller(Handover(Mine(), agent.controller)) is None
     with pytest.raises(ValueError, match="oracle"):
         restore_controller({"kind": "oracle"}, agent.spaces)
+
+
+def test_untrained_it_fails_and_the_graph_recovers_once_it_learns_and_when_the_body_changes():
+    env = twisted_maze(side=2)
+    controller = LearnedController.for_env(env, updates=0)
+    first = copy.deepcopy(list(controller.parameters()))
+    agent = learn(ARMS.for_env(env, controller=controller), env, 1300)
+    assert all(map(torch.equal, first, controller.parameters()))
+    assert (controller.loss, controller.ready) == (None, True)
+    assert controller.reach < 0.7
+    assert evaluate(agent, env, pairs=4).reach < 0.6
+    assert agent.segraph.n_vertices < 30  # failing sets off no storm of refinement
+
+    controller.updates = 2
+    assert evaluate(learn(agent, env, 700), env, pairs=4).reach == 1
+    assert controller.reach == 1
+
+    env.angle += 2
+    assert evaluate(learn(agent, env, 900), env, pairs=4).reach == 1
+
+
+def test_a_controller_saved_in_format_version_1_still_steers():
+    env = twisted_maze(maze_seed=7, twist_seed=0)
+    agent = ARMS.for_env(env, controller=Path(__file__).with_name("data") / "controller-v1.safetensors")
+    controller = learn(agent, env, 38).controller
+    assert controller.ready
+    env.reset()
+    assert move(controller, env, [0.9, -0.6], 0.09)[0] is ARRIVED
