@@ -82,6 +82,16 @@ def test_a_training_loop_by_hand_in_between_is_carried_on(world, steps):
     assert_same(learn(agent, env, 150 - steps), learn(*fresh(world, max_episode_steps=150), 250))
 
 
+def test_an_episode_that_was_won_by_hand_is_not_carried_on():
+    agent, env = fresh(CAR)
+    learn(agent, env, 100)
+    car = env.unwrapped
+    car.state = np.float32([car.goal, 0])
+    by_hand(agent, env, 1)
+    learn(agent, env, 1)
+    assert car.state[0] == pytest.approx(-0.5, abs=0.11)
+
+
 def test_a_foreign_env_starts_anew_after_a_load_or_someone_elses_use(tmp_path):
     agent, env = fresh(gym.wrappers.TimeLimit(Room(), 500))
     learn(agent, env, 60).save(tmp_path / "agent")

@@ -98,6 +98,7 @@ def test_a_place_field_peaks_at_its_centre(ax):
     fields = hg.PlaceFields(hg.BandCells(2, 1024), 4)
     fields.place([2], torch.tensor([[3.0, -7.0]]), 0.5)
     plots.place_field(ax, fields, 2)
+    assert ax.get_aspect() == 1
     rim = ax.collections[1].get_paths()[0].vertices
     assert np.linalg.norm(rim - [3, -7], axis=1) == pytest.approx(0.5, rel=0.03)
     with pytest.raises(ValueError, match="vertex 1 has no field"):

@@ -38,9 +38,11 @@ def write_animation(
         pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
         for collection in drawn:
             collection.remove()
-    palette = pictures[-1].quantize(
-        COLOURS, Image.Quantize.FASTOCTREE
-    )  # shared, so frames store only changes
+    # With one palette for all, each frame stores only what has changed.
+    palette = pictures[-1].quantize(COLOURS, Image.Quantize.FASTOCTREE)
+    palette.putpalette(
+        [255 if level > 251 else level for level in palette.getpalette() or ()]
+    )  # a true white
     first, *rest = (picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures)
     content = io.BytesIO()
     first.save(

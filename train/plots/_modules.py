@@ -40,7 +40,7 @@ def place_field(
     image = ax.pcolormesh(x, y, activation, cmap="cividis", vmin=0, vmax=1)
     ax.contour(x, y, activation, [RIM], colors="white", linewidths=3)
     ax.add_patch(Circle(tuple(middle), radius, fill=False, color=BLACK, ls="--", zorder=3))
-    ax.set(xlabel=f"axis {dims[0]} (input units)", ylabel=f"axis {dims[1]} (input units)")
+    ax.set(aspect="equal", xlabel=f"axis {dims[0]} (input units)", ylabel=f"axis {dims[1]} (input units)")
     ax.figure.colorbar(image, ax=ax, label="activation (white: 1/e; dashed: the radius)")
     entitle(ax, title)
 

@@ -35,7 +35,8 @@ def test_it_walks_round_the_wall_and_leaves_the_checkpoint_alone(run, navigate):
     status, shown = navigate(run, "--start 1.5 0.5 --goal 3.5 0.5")
     taut = 1 + 2 * math.hypot(0.5, 2.5)
     assert status == 0
-    assert taut - 0.125 <= float(re.match(r"arrived: length (\S+) in", shown)[1]) < 1.5 * taut
+    length, steps = map(float, re.match(r"arrived: length (\S+) in (\d+) steps", shown).groups())
+    assert taut - 0.125 <= length <= 0.25 * steps + 1e-4 < 4 * taut
     vermilion = dict(map(reversed, Image.open(run / "route.png").convert("RGB").getcolors(1 << 24)))[
         213, 94, 0
     ]

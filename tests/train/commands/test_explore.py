@@ -1,0 +1,244 @@
+import json
+import shlex
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+import torch
+from PIL import Image
+
+from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.train import evaluate, learn
+from hebbgraph.train.cli import main
+from hebbgraph.train.commands import _report
+
+SMALL = "5x5 --options side=2 --pairs 2 --points 1"
+MAP = "type octile\nheight 3\nwidth 5\nmap\n..@..\n..@..\n.....\n"
+MODULE = """
+import gymnasium as gym, numpy as np
+
+class Line(gym.Env):
+    observation_space = gym.spaces.Box(-9, 9, (1,), np.float64)
+    action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = np.zeros(1)
+        return self.x, {}
+
+    def step(self, action):
+        self.x = np.clip(self.x + action, -9, 9)
+        return self.x, 0.0, False, False, {}
+
+gym.register("EndlessLine-v0", Line)
+"""
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """The pictures take most of a short run's time."""
+    monkeypatch.setattr(_report, "draw", lambda *_: None)
+
+
+def explore(line, out="run"):
+    assert main(["explore", *shlex.split(line), "--out", out]) == 0
+    return json.loads(Path(out, "summary.json").read_text())
+
+
+def files():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+@pytest.fixture
+def refuses(capsys):
+    def check(line, cause):
+        before = files()
+        capsys.readouterr()
+        assert main(["explore", *shlex.split(line)]) == 2
+        message = capsys.readouterr().err
+        assert message.count("\n") == 1
+        assert cause in message
+        assert files() == before
+
+    return check
+
+
+def test_a_run_is_what_the_python_api_gives(capsys):
+    summary = explore("--options side=2 maze-seed=4 --steps 600 --seed 3 --pairs 9 --points 3")
+    env = gym.make("hebbgraph/Maze-v0", side=2, maze_seed=4)
+    agent = learn(ARMS.for_env(env, seed=3), env, 600)
+    score = evaluate(agent, env, 9)
+    expected = {"steps": 600, "reach": score.reach, "spl": score.spl, "vertices": agent.segraph.n_vertices}
+    assert summary.items() >= (expected | {"edges": agent.segraph.n_edges, "finished": True}).items()
+    assert ARMSConfig(**summary["config"]) == ARMSConfig()
+    assert summary["versions"]["torch"] == torch.__version__
+    assert summary["seconds"] > 0
+    assert [point["steps"] for point in summary["curve"]] == [67, 267, 600]
+    assert summary["curve"][0]["reach"] < summary["reach"] == 1
+    saved = ARMS.load("run/agent.safetensors")
+    torch.testing.assert_close(saved.state_dict(), agent.state_dict(), rtol=0, atol=0)
+    shown = capsys.readouterr().out
+    assert "reach 1.000" in shown
+    for name in ("segraph.png", "curve.png"):
+        assert f"run/{name}" in shown
+        assert len(Image.open(f"run/{name}").getcolors(1 << 24)) > 100
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize(
+    "flags",
+    [
+        f"{SMALL} --preset paper --stress failures --prior misled --seed 4",
+        "mountaincar-1 --options max_episode_steps=70 --episodes 1",
+    ],
+)
+def test_a_resumed_run_equals_an_unbroken_one(flags):
+    explore(f"{flags} --steps 111")
+    explore(f"{flags} --steps 50 --resume")
+    resumed = explore("--steps 61 --resume --pairs 2 --points 1 --episodes 1")
+    unbroken = explore(f"{flags} --steps 222", "unbroken")
+    assert [point["steps"] for point in resumed["curve"]] == [111, 161, 222]
+    assert {name for name in unbroken if resumed[name] != unbroken[name]} <= {"seconds", "curve"}
+    one, other = (ARMS.load(f"{out}/agent.safetensors", **parts(resumed)) for out in ("run", "unbroken"))
+    torch.testing.assert_close(one.state_dict(), other.state_dict(), rtol=0, atol=0)
+
+
+def parts(summary):
+    return {} if summary["config"]["prior"] == "naive" else {"reachable": print}
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_flags_change_the_preset_and_each_step_has_its_own():
+    summary = explore(
+        f"{SMALL} --steps 0 --preset paper --fields exact --agent-step 2 --step 0.9 --start 1 -1"
+    )
+    assert ARMSConfig(**summary["config"]) == ARMSConfig.paper(fields="exact", step=2)
+    assert summary["options"] == {"side": 2, "step": 0.9, "start": [1, -1]}
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_run_is_neither_overwritten_unasked_nor_resumed_as_another(refuses):
+    explore(f"{SMALL} --steps 50")
+    refuses("--out run", "already holds a run")
+    for flags, cause in {
+        "triangle": "another world",
+        "--options side=3": "that was 5x5 side=2, and this is 5x5 side=3",
+        "--options max_episode_steps=5": "another world",
+        "--step 0.4": "another world",
+        "--seed 1": "--seed is 0, not 1",
+        "--preset paper": "--preset is default, not paper",
+        "--controller learned": "--controller is pid",
+        "--max-vertices 9": "--max-vertices is 20000, not 9",
+        "--overwrite": "not both",
+    }.items():
+        refuses(f"{flags} --resume --out run", cause)
+    refuses("--out run --overwrite --device nowhere", "nowhere")
+    checkpoint = Path("run/agent.safetensors")
+    checkpoint.write_bytes(checkpoint.read_bytes()[:-1])
+    refuses("--resume --out run", "cut short")
+    ARMS.for_env(gym.make("hebbgraph/Maze-v0")).save(checkpoint)
+    refuses("--resume --out run", "not saved by explore")
+
+    for name in ("route.png", "mine.txt", ".agent.safetensors.0a.partial"):
+        Path("run", name).touch()
+    assert explore(f"{SMALL} --steps 7 --overwrite")["steps"] == 7
+    assert {path.name for path in Path("run").iterdir()} == {"agent.safetensors", "summary.json", "mine.txt"}
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_without_out_each_run_has_a_new_folder_and_the_last_is_resumed():
+    for flags in ("--steps 1", "--steps 2", "--steps 3 --resume"):
+        assert main(["explore", *SMALL.split(), *flags.split()]) == 0
+    steps = {path.parent.name: ARMS.load(path).steps for path in Path("runs").glob("*/agent.safetensors")}
+    assert steps == {"5x5": 1, "5x5.2": 5}
+
+
+def test_a_map_may_move_but_not_change(refuses, monkeypatch):
+    name = "a $\\x{$ [b]é.map"
+    Path(name).write_text(MAP)
+    Path("s.scen").write_text("version 1\n0\ta.map\t5\t3\t0\t0\t1\t0\t1\n0\ta.map\t5\t3\t0\t2\t4\t2\t4\n")
+    summary = explore(f"'{name}' --steps 500 --start 4.5 0.5 --step 0.3 --radius 0.1 --scenarios s.scen")
+    assert (summary["trips"], summary["reach"]) == (2, 1)
+    monkeypatch.setattr(_report, "draw", lambda *_: None)
+    Path(name).write_text(MAP.replace("..@..", "..@@.", 1))
+    refuses("--resume --out run", "it has changed since")
+    Path(name).unlink()
+    refuses("--resume --out run", "no longer at")
+    Path("moved.map").write_text(MAP)
+    assert explore("moved.map --resume --steps 1 --pairs 2")["world"] == str(Path("moved.map").resolve())
+
+
+def test_a_gymnasium_id_gives_returns_in_place_of_reach():
+    summary = explore("MountainCarContinuous-v0 --steps 2000 --episodes 1")
+    assert summary["reach"] is None
+    assert summary["episodes"] == 1
+    assert -100 <= summary["mean_return"] <= 100
+    assert 0 < summary["returns"][0][0] <= 999
+    assert Path("run/segraph.png").exists()
+
+
+def test_a_module_in_this_folder_and_episodes_that_never_end(refuses, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("endless_line.py").write_text(MODULE)
+    try:
+        summary = explore("endless_line:EndlessLine-v0 --steps 150")
+        assert (summary["steps"], summary["success"], summary["finished"]) == (150, None, True)
+        refuses("--resume --out run", "imports nothing unasked")
+        refuses("MountainCarContinuous-v0 --resume --out run", "another world")
+    finally:
+        gym.registry.pop("EndlessLine-v0", None)
+
+
+def test_the_learned_controllers_loss_is_recorded():
+    summary = explore(f"{SMALL} --controller learned --steps 600")
+    assert summary["losses"][-1] == [600, pytest.approx(ARMS.load("run/agent.safetensors").controller.loss)]
+    curve = Image.open("run/curve.png")
+    assert curve.width > 2 * curve.height
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_animation_grows_and_a_resumed_run_adds_to_it(monkeypatch):
+    monkeypatch.setattr("hebbgraph.train.commands._recorder.FRAMES", 3)
+    explore(f"{SMALL} --steps 150 --animate")
+    explore(f"{SMALL} --steps 300 --animate --resume")
+    with Image.open("run/segraph.gif") as gif:
+        assert gif.n_frames == 6
+        blue = []
+        for frame in (0, 2, 5):
+            gif.seek(frame)
+            blue.append(sum(n for n, (r, _, b) in gif.convert("RGB").getcolors() if b > r + 10))
+    assert blue[0] < blue[1] < blue[2]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("nowhere", "not a file, a built-in world (5x5,"),
+        ("Nowhere-v0", "module:EnvId"),
+        ("no_such_module:Env-v0", "no_such_module"),
+        ("'maps/[red]gone.txt'", "maps/[red]gone.txt: no such file"),
+        ("CartPole-v1", "Box of real-valued actions"),
+        ("Pendulum-v1 --prior astute", "needs a maze"),
+        ("Pendulum-v1 --scenarios s.scen", "s.scen"),
+        ("--options sid=2", "no option 'sid'"),
+        ("--options side", "NAME=VALUE"),
+        ("--start 3 -9", "in a wall"),
+        ("--steps -1", "--steps must be at least 0"),
+        ("--save-every nan", "--save-every"),
+        ("--max-vertices 1", "max_vertices"),
+        ("--controller clever", "clever"),
+        ("--resume", "no run here"),
+        ("--out file", "is a file"),
+        ("--out file/run", "file/run: Not a directory"),
+    ],
+)
+def test_a_mistake_is_one_line_and_writes_nothing(refuses, line, cause):
+    Path("file").touch()
+    refuses(line, cause)
