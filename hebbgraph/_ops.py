@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import mmap
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -15,7 +13,6 @@ from ._checks import inspectable
 CPU_CHUNK = 1 << 17  # numbers in a chunk's temporaries: they should stay in a core's cache
 DEVICE_CHUNK = 1 << 24  # on a GPU they need only fit, and launches are dear
 MOST_KEPT = 1 << 25  # with more numbers than this, the backward pass recomputes each chunk
-HUGE = 1 << 25  # bytes from which a result asks for huge pages
 
 
 def tensor_like(values: Sequence, like: Tensor) -> Tensor:
@@ -39,20 +36,6 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
-def _allocate(like: Tensor, shape: torch.Size) -> Tensor:
-    """An empty tensor, on huge pages if it is large and Linux offers them.
-
-    Touching fresh memory 4 kB at a time takes as long as computing the keys that fill it.
-    """
-    size = shape.numel() * like.element_size()
-    if size >= HUGE and like.is_cpu and type(like) is Tensor and hasattr(mmap, "MADV_HUGEPAGE"):
-        with suppress(OSError):
-            pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-            pages.madvise(mmap.MADV_HUGEPAGE)
-            return torch.frombuffer(pages, dtype=like.dtype).view(shape)
-    return like.new_empty(shape)
-
-
 def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
     """``function(*tensors)``, a few rows at a time.
 
@@ -74,7 +57,7 @@ def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> 
             [first, *(checkpoint(function, *chunk, use_reentrant=False) for chunk in chunks)], -2
         )
     # One allocation: small results left between large temporaries would fragment the heap.
-    result = _allocate(first, torch.Size([*first.shape[:-2], rows, first.shape[-1]]))
+    result = first.new_empty(*first.shape[:-2], rows, first.shape[-1])
     result[..., :step, :] = first
     for start, chunk in zip(starts[1:], chunks, strict=True):
         result[..., start : start + step, :] = function(*chunk)
