@@ -31,7 +31,7 @@ class MountainCar(gym.Env):
         self.level, (self.right, self.goal), self.render_mode = level, LEVELS[level], render_mode
         self.state = np.zeros(2, np.float32)
         self.over = False  # from the step that ends an episode until the next begins
-        low, high = np.float32([LEFT, -TOP_SPEED]), np.float32([self.right, TOP_SPEED])
+        low, high = np.array([[LEFT, -TOP_SPEED], [self.right, TOP_SPEED]], np.float32)
         self.observation_space = gym.spaces.Box(low, high)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (1,), np.float32)
 

@@ -218,7 +218,8 @@ class Loop:
             trip.inhibited.append(self._record(trip, move, move.tail, move.head, False, rng))  # (l), (m)
             trip.route, trip.setbacks = None, trip.setbacks + 1
             if self.homing and trip.setbacks >= SETBACKS:
-                return self._disown(trip, move, move.tail, rng)
+                self._disown(trip, move, move.tail, rng)
+                return None
         proposed = self.search.fell_short(trip, move, here) if trip.learning else None  # (n), (o)
         return proposed or self._recover(trip, move)
 

@@ -60,7 +60,7 @@ class FrontierSearch(Search):
         promise, state, vertex = self.segraph.promise, self.state, trip.vertex
         if promise[vertex].item() < 0:
             self._sort_out(self.planner.arrivals(self.segraph.edges(), vertex))
-        state.bar = max(self.tuning.bar * promise.max().item(), 1e-6)
+        state.bar = max(self._share() * promise.max().item(), 1e-6)
         lure = trip.goal if trip.status is Status.NO_ROUTE else None
         if state.survey and state.survey.vertex == vertex and state.survey.probes and lure is None:
             return self._probe(state.survey, lure)
@@ -131,7 +131,11 @@ class FrontierSearch(Search):
 
     def _reopen(self, vertex: int) -> None:
         """Make a vertex as promising as any, until it is surveyed."""
-        self.segraph.promise[vertex] = max(self.state.bar / self.tuning.bar, SMALLEST)
+        self.segraph.promise[vertex] = max(self.state.bar / self._share(), SMALLEST)
+
+    def _share(self) -> float:
+        """The share of the highest promise that is worth a probe."""
+        return self.tuning.bar ** (1 / max(self.segraph.dim, 2))
 
     def _zoomed(self) -> Tuning:
         """Where the cap keeps vertices far apart, probes must be longer and fields wider."""
@@ -209,7 +213,7 @@ class FrontierSearch(Search):
         if found is not None and found.vertex == move.tail:
             found.shade([length * x for x in direction], direction, self.state.bar, self.tuning)
             segraph.promise[move.tail] = found.promise
-        if math.dist(here, centre) - self.tuning.retreat < self.state.bar or not self.tuning.retreat:
+        if math.dist(here, centre) - self.tuning.retreat < self.state.bar:
             return None
         point = along(here, unit(minus(centre, here)), self.tuning.retreat)
         self.state.gap = novelty(segraph, self.planner, move.tail, point, self.tuning)

@@ -27,10 +27,10 @@ class Tuning:
     reach: float = 1.6  # the length of a probe
     link: float = 2.2  # the length of a probe to a known vertex
     size: float = 1.45  # the radius of the widest field that a probe leaves
-    bar: float = 0.7  # the share of the highest promise that is worth a probe
-    shadow: float = 4.8  # over the dimension, the weight of the distance from a bump
+    bar: float = 0.5  # a gap is worth a probe if its volume is this share of the widest one's
+    shadow: float = 3.4  # over √dim, the weight of the distance from a bump
     facing: float = 0.5  # the further distance of a bump that was met at right angles to the probe
-    detour: float = 0.11  # the gap that a detour counts as, for each square unit
+    detour: float = 0.06  # times dim, the gap that a detour counts as, for each square unit
     onward: float = 0.3  # how much open space around a point counts in choosing among gaps
     retreat: float = 0.25  # how far from the wall a near miss leaves its vertex
     surprise: float = 9.0  # the evidence, in nats, at which the map is doubted
@@ -58,7 +58,7 @@ class Survey:
             distance = math.hypot(*along(bump, span, -nearest)) + tuning.facing * (
                 1 - dot(span, direction) / length
             )
-            probe[1] = min(probe[1], distance * tuning.shadow / len(span))
+            probe[1] = min(probe[1], distance * tuning.shadow / math.sqrt(len(span)))
         self.rest = max([self.rest, *(probe[1] for probe in self.probes if probe[1] < bar)])
         self.probes = [probe for probe in self.probes if probe[1] >= bar]
 
@@ -89,12 +89,13 @@ def survey(
     heads = (apart < tuning.link).logical_and_(segraph.visits).nonzero().view(-1)
     targets = torch.cat([spans.index_select(0, heads), offsets])
     distances = vector_norm(targets.unsqueeze(1) - spans.index_select(0, joined.nonzero().view(-1)), dim=2)
-    clear = _clearance(segraph, joined, centre, targets, tuning)
-    unknown, remote, clear = distances.amin(1).tolist(), distances.mean(1).tolist(), clear.tolist()
+    clear = _clearance(segraph, joined, centre, targets, tuning).tolist()
+    unknown, remote = distances.amin(1).tolist(), distances.mean(1).tolist()
     detours, promises = (walked[heads] - apart[heads]).tolist(), segraph.promise[heads].tolist()
 
+    weight = tuning.detour * segraph.dim
     gaps = [
-        tuning.detour * d * d if p >= 0 else 1.3 * u
+        weight * d * d if p >= 0 else 1.3 * u
         for d, p, u in zip(detours, promises, unknown, strict=False)
     ]
     links = len(gaps)
@@ -137,4 +138,4 @@ def _clearance(segraph: Segraph, owners: Tensor, centre: Tensor, spans: Tensor, 
     nearest = abreast.relu().minimum(lengths)
     squares = torch.linalg.vecdot(bumps, bumps).addcmul(nearest, nearest.sub(abreast, alpha=2))
     distances = squares.relu_().sqrt_().addmm_(headings, directions.t(), alpha=-tuning.facing)
-    return distances.amin(1).add_(tuning.facing).mul_(tuning.shadow / segraph.dim)
+    return distances.amin(1).add_(tuning.facing).mul_(tuning.shadow / math.sqrt(segraph.dim))
