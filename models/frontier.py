@@ -96,8 +96,9 @@ class FrontierSearch(Search):
         """The best probe from a vertex, if it passes the bar. Its widest gap becomes its promise."""
         segraph, state, tuning = self.segraph, self.state, self._zoomed()
         reach = self.reach * tuning.reach * max(1.0, segraph.radius(vertex) / tuning.size)
+        offsets = reach * self._offsets()
         state.survey = survey(
-            segraph, self.planner, vertex, reach * self._offsets(), (state.bar, state.finest), tuning
+            segraph, self.planner, vertex, offsets, bar=state.bar, finest=state.finest, tuning=tuning
         )
         segraph.promise[vertex] = state.survey.promise
         return self._probe(state.survey, lure) if state.survey.probes else None
@@ -105,13 +106,13 @@ class FrontierSearch(Search):
     def _probe(self, found: Survey, lure: Point | None) -> Aim:
         """Take a survey's best probe, or the one that ends nearest a goal."""
         centre, best = self.segraph.centre(found.vertex), found.probes[0]
-        if lure is not None and best[0] < 0:
-            best = min(found.probes, key=lambda probe: math.dist(probe[3:], minus(lure, centre)))
+        if lure is not None and best.head is None:
+            best = min(found.probes, key=lambda probe: math.dist(probe.span, minus(lure, centre)))
         found.probes.remove(best)
-        head, _, self.state.gap, *span = best
-        if head >= 0:
-            return Aim(Purpose.PROBE, found.vertex, head=int(head))
-        return Aim(Purpose.PROBE, found.vertex, point=along(centre, span, 1.0))
+        self.state.gap = best.novelty
+        if best.head is not None:
+            return Aim(Purpose.PROBE, found.vertex, head=best.head)
+        return Aim(Purpose.PROBE, found.vertex, point=along(centre, best.span, 1.0))
 
     def _offsets(self) -> Tensor:
         """Random candidates in the unit ball, half of them on its surface."""

@@ -9,6 +9,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import zip_longest
+from operator import itemgetter
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,30 +40,41 @@ class Tuning:
     hops: int = 5  # how far through the graph a vertex counts as on this side
 
 
+class Probe(NamedTuple):
+    """A move that a vertex could try."""
+
+    head: int | None  # the vertex that it would link to, if it is not to a bare point
+    span: Point  # from the centre to the target
+    gap: float
+    novelty: float  # the target's distance from the nearest vertex
+
+
 @dataclass
 class Survey:
     """The probes from one vertex that pass the bar, best first."""
 
     vertex: int
-    probes: list[list[float]]  # each: its head or -1, its gap, its distance from any vertex, its span
+    probes: list[Probe]
     rest: float  # the widest gap of those left out
+
+    def __post_init__(self) -> None:
+        self.probes = [Probe(*probe) for probe in self.probes]  # JSON gives them back as lists
 
     @property
     def promise(self) -> float:
-        return max([self.rest, *(probe[1] for probe in self.probes)])
+        return max([self.rest, *(probe.gap for probe in self.probes)])
 
     def shade(self, bump: Point, direction: Point, bar: float, tuning: Tuning) -> None:
         """Narrow the gaps by one more bump, given from the centre, as :func:`_clearance` would have."""
-        for probe in self.probes:
-            span = probe[3:]
+        probes, self.probes = self.probes, []
+        for head, span, gap, novel in probes:
             length = math.hypot(*span) or 1.0
-            nearest = min(max(dot(span, bump) / length**2, 0.0), 1.0)
-            distance = math.hypot(*along(bump, span, -nearest)) + tuning.facing * (
-                1 - dot(span, direction) / length
-            )
-            probe[1] = min(probe[1], distance * tuning.shadow / math.sqrt(len(span)))
-        self.rest = max([self.rest, *(probe[1] for probe in self.probes if probe[1] < bar)])
-        self.probes = [probe for probe in self.probes if probe[1] >= bar]
+            distance = math.hypot(*along(bump, span, -min(max(dot(span, bump) / length**2, 0.0), 1.0)))
+            distance += tuning.facing * (1 - dot(span, direction) / length)
+            if (gap := min(gap, distance * tuning.shadow / math.sqrt(len(span)))) >= bar:
+                self.probes.append(Probe(head, span, gap, novel))
+            else:
+                self.rest = max(self.rest, gap)
 
 
 @torch.inference_mode()
@@ -69,47 +83,42 @@ def survey(
     planner: WavePathfinder,
     vertex: int,
     offsets: Tensor,
-    limits: tuple[float, float],
+    *,
+    bar: float,
+    finest: float,
     tuning: Tuning,
 ) -> Survey:
     """Weigh probes from a vertex to its neighbours, and to ``(n, dim)`` offsets from it.
 
-    Links come first, the shortest foremost. ``limits`` are the bar, and the distance from a vertex
-    within which a point has no gap. A vertex that is cut off is as good as unknown, and has the gap
-    of a point.
+    Links come first, the shortest foremost. A point within ``finest`` of a vertex has no gap, and a
+    vertex that is cut off is as good as unknown.
     """
-    (bar, finest), centres = limits, segraph.fields.centres
-    centre = centres[vertex]
-    spans = centres - centre
-    walked, apart = (
-        _walks(segraph, planner, vertex, tuning),
-        spans.square().mv(spans.new_ones(segraph.dim)).sqrt_(),
-    )
+    centre = segraph.fields.centres[vertex]
+    spans = segraph.fields.centres - centre
+    apart = spans.square().mv(spans.new_ones(segraph.dim)).sqrt_()
+    walked = _walks(segraph, planner, vertex, tuning)
     joined = walked < math.inf
     heads = (apart < tuning.link).logical_and_(segraph.visits).nonzero().view(-1)
     targets = torch.cat([spans.index_select(0, heads), offsets])
     distances = vector_norm(targets.unsqueeze(1) - spans.index_select(0, joined.nonzero().view(-1)), dim=2)
-    clear = _clearance(segraph, joined, centre, targets, tuning).tolist()
-    unknown, remote = distances.amin(1).tolist(), distances.mean(1).tolist()
-    detours, promises = (walked[heads] - apart[heads]).tolist(), segraph.promise[heads].tolist()
+    clearances = _clearance(segraph, joined, centre, targets, tuning)
 
-    weight = tuning.detour * segraph.dim
-    gaps = [
-        weight * d * d if p >= 0 else 1.3 * u
-        for d, p, u in zip(detours, promises, unknown, strict=False)
-    ]
-    links = len(gaps)
-    gaps += [u if u >= finest else 0.0 for u in unknown[links:]]
-    gaps = [min(gap, c, tuning.reach) for gap, c in zip(gaps, clear, strict=True)]
-    passing = [row for row, gap in enumerate(gaps) if gap >= bar]
-    lengths, room = (
-        apart[heads].tolist(),
-        [min(c, 2 * tuning.reach) + r for c, r in zip(clear, remote, strict=True)],
-    )
-    passing.sort(key=lambda r: (0, lengths[r]) if r < links else (1, -gaps[r] - tuning.onward * room[r]))
-    vertices, rows = (heads.tolist(), targets.tolist()) if passing else ([], [])
-    probes = [[vertices[r] if r < links else -1, gaps[r], unknown[r], *rows[r]] for r in passing]
-    return Survey(vertex, probes, max((gap for gap in gaps if gap < bar), default=0.0))
+    neighbours = torch.stack([heads, apart[heads], walked[heads], segraph.promise[heads]], 1).tolist()
+    measures = torch.stack([distances.amin(1), distances.mean(1), clearances], 1).tolist()
+    ranked, rest = [], 0.0
+    for span, (novel, remote, clear), neighbour in zip_longest(targets.tolist(), measures, neighbours):
+        if neighbour is None:
+            head, gap = None, min(novel if novel >= finest else 0.0, clear, tuning.reach)
+            rank = 1, -gap - tuning.onward * (min(clear, 2 * tuning.reach) + remote)
+        else:
+            head, length, walk, promise = neighbour
+            saving = tuning.detour * segraph.dim * (walk - length) ** 2 if promise >= 0 else 1.3 * novel
+            head, gap, rank = int(head), min(saving, clear, tuning.reach), (0, length)
+        if gap >= bar:
+            ranked.append((rank, Probe(head, span, gap, novel)))
+        elif gap > rest:
+            rest = gap
+    return Survey(vertex, [probe for _, probe in sorted(ranked, key=itemgetter(0))], rest)
 
 
 def novelty(segraph: Segraph, planner: WavePathfinder, vertex: int, point: Point, tuning: Tuning) -> float:

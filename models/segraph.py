@@ -114,7 +114,8 @@ class Segraph(Store):
         offsets = self.fields.centres - self.fields.centres[vertex]
         inside = offsets.square_().mv(offsets.new_ones(self.dim)) < HORIZON**2
         slots = inside.index_select(0, edges.src).nonzero().view(-1)
-        return Edges(*(column.index_select(0, slots) for column in edges[:3]), edges.size)
+        src, dst, cost = (column.index_select(0, slots) for column in edges[:3])
+        return Edges(src, dst, cost, edges.size)
 
     def active(self, point: Point, floor: float | None = None) -> dict[int, float]:
         """The vertices whose fields fire at a point, with their activations."""

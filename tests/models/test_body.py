@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from hebbgraph.models.body import Calibration
-from hebbgraph.models.gaps import Survey, Tuning, _clearance
+from hebbgraph.models.gaps import Probe, Survey, Tuning, _clearance
 from hebbgraph.models.spaces import Spaces
 
 
@@ -41,7 +41,7 @@ def test_a_survey_is_shaded_by_a_new_bump_as_it_would_be_by_an_old_one(master):
     spans, bump, direction = rng.normal(size=(20, 2)), [0.3, 0.4], [0.6, 0.8]
     segraph.bumps.forget()
     segraph.bumps.add(0, segraph.tensor([bump, direction]))
-    found = Survey(0, [[-1, 99.0, 99.0, *span] for span in spans.tolist()], 0.0)
+    found = Survey(0, [Probe(None, span, 99.0, 99.0) for span in spans.tolist()], 0.0)
     found.shade(bump, direction, 0.0, Tuning())
     expected = _clearance(segraph, segraph.visits > 0, torch.zeros(2).double(), torch.tensor(spans), Tuning())
-    assert [probe[1] for probe in found.probes] == pytest.approx(expected.tolist())
+    assert [probe.gap for probe in found.probes] == pytest.approx(expected.tolist())

@@ -17,11 +17,13 @@ from .tables import NOTHING, cell, column, median, steps_until, table
 
 VARIANTS: dict[str, dict[str, Any]] = {  # changes to the fields of Tuning or of ARMSConfig
     "default": {},
-    "no shadows of bumps": {"shadow": 1e9},
-    "no links for detours": {"detour": 0.0},
-    "no vertices near walls": {"retreat": 1e9},
+    "bumps block every heading alike": {"facing": 0.0},
+    "bumps cast almost no shadow": {"shadow": 30.0},
+    "no links but to close loops": {"detour": 1e-9},
+    "no taste for open space": {"onward": 0.0},
+    "no vertex after a near miss": {"retreat": 1e9},
     "no doubt": {"surprise": 1e9},
-    "routes by threshold": {"routing": "threshold"},
+    "uniform waypoints": {"waypoints": "uniform"},
 }
 
 
@@ -33,10 +35,8 @@ class Setting(NamedTuple):
 
 SETTINGS = {
     "5x5": Setting({"name": "5x5"}, 5000, 250),
-    "3D": Setting({"name": "capsules", "dim": 3}, 10_000, 500),
-    "narrow": Setting({"name": "capsules", "dim": 2, "half_width": 0.4}, 15_000, 500),
-    "loops": Setting({"name": "loops"}, 5000, 250),
-    "swap": Setting({"name": "5x5", "swap_at": 5000}, 10_000, 250),
+    "narrow": Setting({"name": "capsules", "dim": 2, "half_width": 0.4}, 15_000, 1000),
+    "swap": Setting({"name": "5x5", "swap_at": 5000}, 10_000, 500),
 }
 
 
