@@ -169,6 +169,8 @@ class ARMS(nn.Module):
         action = self._bounded(values, percept.state.device)
         if training:
             self._pending[:] = [(percept, action)]
+            if self._trial.move is not None:  # its route may not outlive what is learnt now
+                self._trial = Trip(learning=False)
         return action
 
     def observe(

@@ -64,13 +64,17 @@ class Loop:
         return self._failed(trip, move, here, rng)
 
     def reward(self, trip: Trip, here: Point, reward: float, terminated: bool, rng: Random) -> None:
-        """A training step earned a reward or ended the episode. With a goal given, neither counts."""
-        if trip.move is None or trip.goal is not None:
+        """A training step earned a reward or ended the episode."""
+        move = trip.move
+        if move is None:
             return
-        self.rewards.state.seen |= reward != 0
-        trip.move.reward += reward
-        if terminated:
-            self._terminated(trip, trip.move, here, reward, rng)
+        if trip.goal is None:
+            self.rewards.state.seen |= reward != 0
+            move.reward += reward
+            if terminated:
+                self._terminated(trip, move, here, reward, rng)
+        elif terminated and reward <= 0 and move.purpose is Purpose.PROBE:
+            self._failed(trip, move, here, rng)  # rewards belong to the goal, but a hazard is one for all
 
     def interrupted(self, trip: Trip, here: Point, rng: Random) -> None:
         """A time limit is no failure, and a probe that it cut short has still got somewhere."""
@@ -95,21 +99,17 @@ class Loop:
     def _localise(self, trip: Trip, here: Point, rng: Random) -> Move | None:
         """Find the vertex that the agent is at, or make one."""
         trip.route = None
-        if not self.homing:
-            vertex = self._holder(trip, here)
-        elif (trip.learning and len(trip.bad_homes) >= HOMES) or not (
-            nearby := anchors(self.segraph, here, trip.bad_homes)
-        ):
-            vertex = None
-        else:
+        may_home = self.homing and not (trip.learning and len(trip.bad_homes) >= HOMES)
+        if may_home and (nearby := anchors(self.segraph, here, trip.bad_homes)):
             return self._home(nearby[0])
+        vertex = None if self.homing else self._holder(trip, here)
         if vertex is None and not trip.learning:
             trip.bad_homes.clear()
             trip.status = Status.NO_ROUTE if trip.status is Status.EN_ROUTE else trip.status
             return self._wait(trip, here, rng)
         vertex = self.search.settle(trip, here) if vertex is None else vertex
         strayed, trip.strayed = trip.strayed, None
-        if strayed is not None and strayed.tail not in (None, vertex) and strayed.tail is not None:
+        if strayed is not None and strayed.tail is not None and strayed.tail != vertex:
             self._earn(trip, strayed, vertex, self._record(trip, strayed, strayed.tail, vertex, True, rng))
         self._enter(trip, vertex, centred=True)
         return None

@@ -203,3 +203,11 @@ def test_local_waves_change_no_decision(monkeypatch):
     whole = run()
     monkeypatch.setattr("hebbgraph.models.segraph.MANY_EDGES", 0)
     assert_same(whole, run())
+
+
+def test_an_eval_trip_does_not_outlive_further_learning(yard):
+    env = yard()
+    agent = learn(ARMS.for_env(env, ARMSConfig(max_vertices=8)), env, 100)
+    agent.eval()([2, 2], agent.segraph.arrays()["centres"][-1])
+    assert agent.status is Status.EN_ROUTE
+    assert learn(agent, env, 1).eval().status is Status.NO_GOAL

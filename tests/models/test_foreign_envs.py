@@ -142,3 +142,16 @@ def test_it_solves_a_real_point_maze():
     pytest.importorskip("gymnasium_robotics")
     env = gym.make("PointMaze_UMaze-v3")
     assert evaluate(learn(ARMS.for_env(env, seed=0), env, 6000), env, episodes=8).success == 1
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_it_learns_to_keep_out_of_a_hazard(yard, keyed):
+    class Pit(yard):
+        def step(self, action):
+            observation, _, _, truncated, info = super().step(action)
+            fell = bool(np.linalg.norm(self.position - [2, 5]) < 1.2)
+            return observation, -1.0 * fell, fell, truncated, info
+
+    env = Pit(limit=200, keyed=keyed)
+    waypoints = learn(ARMS.for_env(env, seed=0), env, 2500).plan([2, 2], [2, 8]).waypoints
+    assert (waypoints - torch.tensor([2, 5])).norm(dim=1).min() > 1.1
