@@ -54,9 +54,9 @@ def _local_cluster(workers: int | None, dashboard: int | None) -> Iterator[Local
     if dashboard and find_spec("bokeh") is None:
         raise MissingExtraError("--dashboard needs bokeh: pip install 'dask[diagnostics]'")
     # Dask opens its HTTP ports even with no dashboard, so leave them nothing to serve.
-    closed = {} if dashboard else {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
+    routes = [] if dashboard else [f"distributed.{node}.http.routes" for node in ("scheduler", "worker")]
     with (
-        dask.config.set(closed),
+        dask.config.set({name: [] for name in routes}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -105,7 +105,7 @@ def conditions(options: Options) -> list[Condition]:
     }
     chosen = []
     for name, row in (ROWS | maps).items():
-        params = {
+        params: dict[str, Any] = {
             "world": row.world,
             "budgets": [each.steps for each in row.targets],
             "pairs": 100,

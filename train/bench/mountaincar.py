@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +22,12 @@ RETURNS = (90, 90, 85, 85)  # each level's target
 GOAL_RATE = 0.95
 WINDOW = 20  # episodes
 BUDGETS = {"default": 50_000, "paper": 200_000, "PPO+": 200_000}
-PPO_SETTINGS = (PPOPlusSettings(),) * 4
+PPO_SETTINGS = (  # for each level, the best of the ppo-search suite
+    PPOPlusSettings(persist=True, gamma=0.95, rollout=128, log_std=-1.0),
+    PPOPlusSettings(persist=True, bonus=0.003, gamma=0.98, rollout=128, log_std=-1.5),
+    PPOPlusSettings(persist=True, hold=10, gamma=0.98, log_std=-1.0),
+    PPOPlusSettings(persist=True, bonus=0.003, gamma=0.98, rollout=128, log_std=-1.5),
+)
 
 
 class Standing(NamedTuple):
@@ -133,11 +138,12 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
         yield "The curves are in mountaincar.png."
 
 
-def _draw(levels: dict[int, dict[str, Sequence[Figures]]], path: Path) -> None:
+def _draw(levels: dict[int, dict[str, list[Figures]]], path: Path) -> None:
     from hebbgraph.train import plots
 
     with plots.figure(path, 2, len(levels)) as axes:
-        for panels, (level, agents) in zip(np.reshape(axes, (2, -1)).T, levels.items(), strict=True):
+        for place, (level, agents) in enumerate(levels.items()):
+            panels = axes[place :: len(levels)]
             panels[0].set_title(f"MountainCar-{level}")
             for agent, trials in agents.items():
                 steps = np.linspace(1000, trials[0]["steps"], 100, dtype=int)

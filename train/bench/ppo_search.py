@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from random import Random
 from typing import Any
 
@@ -36,9 +37,16 @@ def draw(number: int) -> PPOPlusSettings:
     )
 
 
-CANDIDATES = {str(number): draw(number) for number in range(16)}
+DRAWS = {str(number): draw(number) for number in range(15)}
+CANDIDATES = DRAWS | {  # the best draws aimed anywhere in the space, with little noise, so try more like them
+    "3a": replace(draw(3), bonus=0.003, gamma=0.98, log_std=-1.5),
+    "3b": replace(draw(3), hold=10, gamma=0.98, rollout=256),
+}
 ROUNDS = (  # the level, the steps and the candidates
-    (1, 80_000, [str(number) for number in range(16)]),
+    (1, 80_000, [*DRAWS, "3a", "3b"]),
+    (0, 30_000, ["3", "3a", "3b", "10"]),
+    (2, 100_000, ["3", "3a", "3b"]),
+    (3, 100_000, ["3", "3a", "3b"]),
 )
 
 

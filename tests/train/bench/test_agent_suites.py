@@ -1,0 +1,177 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from PIL import Image
+
+from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.train import evaluate, learn
+from hebbgraph.train.baselines.settings import SACSettings
+from hebbgraph.train.bench import goals, learning, mazes, mountaincar, ppo_search, speed, store
+from hebbgraph.train.bench.suite import SUITES, Options, load_suite, trials_of
+from hebbgraph.train.bench.tables import quartiles, steps_until
+
+MOUSE = "o---o---o\n|       |\no   o   o\n|   |   |\no---o---o\n"
+
+
+def rows(table):
+    """A table's rows, each by column heading."""
+    cells = zip(*(column.cells for column in table.columns), strict=True)
+    return [dict(zip((column.header for column in table.columns), row, strict=True)) for row in cells]
+
+
+@pytest.mark.parametrize("name", SUITES)
+@pytest.mark.parametrize("quick", [False, True])
+def test_every_suite_has_distinct_names_and_trials_that_can_be_saved(name, quick):
+    conditions = load_suite(name).conditions(Options(quick=quick))
+    assert len({each.name for each in conditions}) == len(conditions) > 0
+    assert all(store.key(trial) for trial in trials_of(conditions, 1))
+
+
+def test_quartiles():
+    assert quartiles([5, 1, 4, 2, 3], ".0f") == "(2, 3, 4)"
+    assert (quartiles([0.5]), quartiles([])) == ("0.500", "-")
+    assert steps_until([1000, None, 2000, None, 3000]) == "(2,000, 3,000, never)"
+
+
+def test_the_learning_table_judges_the_median_and_the_worst_seed():
+    def trial(reach, spl):
+        return {"scores": [{"steps": n, "reach": reach, "spl": spl, "vertices": 9} for n in (3000, 10_000)]}
+
+    def verdicts(*trials):
+        results = {"2D 5x5, default": trials, "2D 5x5, paper": [trial(0.25, 0.1)], "3D, default": []}
+        shown = rows(next(learning.report(results, Options())))
+        assert {row["Paper preset's reach"] for row in shown} == {"0.250"}
+        return [row["Met"] for row in shown]
+
+    assert verdicts(trial(1, 0.95), trial(0.99, 0.9)) == ["yes", "yes"]
+    assert verdicts(trial(1, 0.95), trial(1, 0.95), trial(0.5, 0.4)) == ["yes", "NO"]
+    assert verdicts(trial(1, 0.8)) == ["NO", "yes"]
+    assert verdicts() == ["-", "-"]
+
+
+def test_every_learning_world_can_be_made_and_differs_by_seed():
+    for name, row in learning.ROWS.items():
+        first, second = (mazes.make_world(row.world, seed).unwrapped.problems(20, 0) for seed in (0, 1))
+        assert [p.distance for p in first] != [p.distance for p in second], name
+
+
+def test_the_first_checkpoint_of_mastery_is_that_of_full_scores():
+    world = {"name": "5x5", "side": 3}
+    env = mazes.make_world(world, 1)
+    agent = ARMS.for_env(env, seed=1)
+    reaches = {n: evaluate(learn(agent, env, 150), env, 8, 1).reach for n in range(150, 1501, 150)}
+    figures = mazes.maze_trial(1, world, ARMSConfig(), [1500], 8, every=150)
+    assert figures["mastered"] == min(n for n, reach in reaches.items() if reach >= 0.99) > 150
+    assert figures["scores"][0]["vertices"] == agent.segraph.n_vertices
+
+
+def test_the_cap_is_half_of_the_uncapped_count():
+    free, capped = (mazes.maze_trial(0, {"name": "5x5"}, ARMSConfig(), [500], 1, half_of=n) for n in (0, 500))
+    assert 2 < capped["scores"][0]["vertices"] <= free["scores"][0]["vertices"] // 2
+
+
+def test_a_swap_that_never_came_is_not_scored():
+    with pytest.raises(RuntimeError, match="never swapped"):
+        mazes.maze_trial(0, {"name": "5x5", "swap_at": 500}, ARMSConfig(), [50], 1)
+
+
+def test_maps_are_known_by_their_content(bench, tmp_path):
+    for folder in ("a/maps", "b/maps"):
+        (tmp_path / "in" / folder).mkdir(parents=True)
+        (tmp_path / "in" / folder / "mouse.txt").write_text(MOUSE)
+    (tmp_path / "in/notes.md").write_text("not a map")
+    assert len(learning.find_maps([tmp_path / "in", tmp_path / "in/a"])) == 2
+
+    flags = "--quick", "--only", "^map.*default", "--maps", tmp_path / "in/a"
+    status, out, log = bench(*flags)
+    assert (status, "maps/mouse.txt" in log, "Steps to master" in out) == (0, True, True)
+    assert bench(*flags)[2] == ""
+    (tmp_path / "in/a/maps/mouse.txt").write_text(MOUSE.replace("|   |   |", "|       |"))
+    assert "maps/mouse.txt" in bench(*flags)[2]
+
+
+def test_an_ablation_changes_the_run(bench, saved):
+    status, out, _ = bench("ablation", "--quick", "--only", "^5x5")
+    default = saved()["5x5, default", 0]
+    assert (status, "Scores at the budget" in out) == (0, True)
+    assert sum(figures != default for figures in saved().values()) >= 2
+
+
+def test_growth_is_measured_in_a_process_of_its_own():
+    ballast = np.ones(125_000_000)  # a gigabyte, which the child's peak must not include
+    small, large = stages = speed.growth_trial(0, (20, 200))["stages"]
+    assert large["state_bytes"] > small["state_bytes"]
+    assert 5e7 < large["peak_bytes"] < ballast.nbytes
+    large["step_seconds"] = 3 * small["step_seconds"]
+    results = {"growth": [{"stages": stages}], "step rate, default": [{"arms": 4000, "ppo": 1000}]}
+    shown = rows(next(speed.report(results, Options())))
+    assert [(row["Figure"], row["Met"]) for row in shown[:2]] == [("4.00", "yes"), ("3.00", "NO")]
+
+
+def test_the_episode_log_agrees_with_gymnasiums():
+    log = mountaincar.EpisodeLog(0)
+    env = gym.wrappers.RecordEpisodeStatistics(log)
+    for push in (0.1, 1.0):
+        state, over = env.reset(seed=0)[0], False
+        while not over:
+            state, _, *ends, _ = env.step(np.float32([np.copysign(push, state[1]) if push == 1 else push]))
+            over = any(ends)
+    ends, returns, reached = zip(*log.episodes, strict=True)
+    assert ends == tuple(np.cumsum(env.length_queue))
+    assert returns == pytest.approx(list(env.return_queue), abs=1e-3)
+    assert reached == (False, True)
+
+
+def test_mountaincar_goes_by_the_last_twenty_episodes(tmp_path):
+    learner = {"steps": 5000, "episodes": [(100 * n, 95.0 * (n > 30), n > 30) for n in range(1, 51)]}
+    idler = {"steps": 5000, "episodes": [(999 * n, 0.0, False) for n in range(1, 6)]}
+    assert mountaincar.standing(learner, 3500) == (0, 0.25)
+    results = {"level 1, default": [learner], "level 1, PPO+": [idler], "level 2, default": [idler]}
+    table, _ = mountaincar.report(results, Options(tmp_path))
+    shown = [(row["Return"], row["Met"], row["Beats PPO+"]) for row in rows(table)]
+    assert shown == [("95.0", "yes", "yes"), ("0.0", "-", "-"), ("0.0", "NO", "-")]
+    assert Image.open(tmp_path / "mountaincar.png").width > 500
+
+
+def test_the_settings_of_ppo_plus_were_searched_on_their_level():
+    for level, settings in enumerate(mountaincar.PPO_SETTINGS):
+        tried = [name for where, _, names in ppo_search.ROUNDS if where == level for name in names]
+        assert settings in [ppo_search.CANDIDATES[name] for name in tried]
+
+
+def test_ogbench_is_scored_on_each_task_in_turn():
+    pytest.importorskip("ogbench")
+    env, aims = gym.make("ogbench:pointmaze-medium-v0", max_episode_steps=1), []
+
+    def idle(observation, goal):
+        aims.append(goal)
+        return np.zeros(2)
+
+    assert goals.success_rate(env, idle, 5) == goals.success_rate(env, idle, 5) == 0
+    assert np.array_equal(aims[:5], aims[5:])
+    assert np.abs(np.subtract(aims[:5], [task["goal_xy"] for task in env.unwrapped.task_infos])).max() <= 1
+
+
+def test_success_is_the_point_mazes_own():
+    pytest.importorskip("gymnasium_robotics")
+    env = gym.make("gymnasium_robotics:PointMaze_Open-v3")
+
+    def straight(seen, _):
+        return np.clip(10 * (seen["desired_goal"] - seen["achieved_goal"]) - seen["observation"][2:], -1, 1)
+
+    assert goals.success_rate(env, straight, 4) == 1
+    assert goals.success_rate(env, lambda *_: np.zeros(2), 4) == 0
+
+
+def test_sac_takes_exactly_its_steps():
+    pytest.importorskip("gymnasium_robotics")
+    pytest.importorskip("stable_baselines3")
+    assert goals.sac_trial(0, goals.U_MAZE, 320, 1, SACSettings(width=8, learning_starts=310))["steps"] == 320
+
+
+def test_the_step_rate_is_shown_beside_ppos(bench, saved):
+    pytest.importorskip("stable_baselines3")
+    status, out, _ = bench("speed", "--quick", "--only", "rate, default")
+    rates = saved()["step rate, default", 0]
+    assert status == 0
+    assert f"| {rates['arms'] / rates['ppo']:.2f} " in out
