@@ -79,7 +79,7 @@ ROWS = {
     "half the vertices of step 3000": Row({"name": "5x5"}, [Target(10_000)], params={"half_of": 3000}),
     "half the vertices of step 10000": Row({"name": "5x5"}, [Target(10_000)], params={"half_of": 10_000}),
 }
-MAP_TARGET, MAP_CHECKPOINTS = Target(30_000, spl=0.85), 1000
+MAP_TARGET, MAP_CHECKPOINTS = Target(30_000, spl=0.85), {"every": 2000, "until": 400_000}
 
 
 def find_maps(paths: Sequence[Path]) -> dict[str, Path]:
@@ -100,7 +100,7 @@ def find_maps(paths: Sequence[Path]) -> dict[str, Path]:
 
 def conditions(options: Options) -> list[Condition]:
     maps = {
-        f"map {name}": Row(pickle.dumps(load_maze(path)), [MAP_TARGET], params={"every": MAP_CHECKPOINTS})
+        f"map {name}": Row(pickle.dumps(load_maze(path)), [MAP_TARGET], params=MAP_CHECKPOINTS)
         for name, path in find_maps(options.maps).items()
     }
     chosen = []

@@ -42,18 +42,25 @@ def maze_trial(
     pairs: int,
     every: int | None = None,
     half_of: int | None = None,
+    until: int = 0,
 ) -> Figures:
     """Learn a maze. The other arguments are those of :func:`score_learning`.
 
     Args:
         half_of: Cap the vertices at half of what an uncapped twin has after this many steps.
+        until: Past the budgets, go on by a tenth at a time until the maze is mastered or this many steps.
     """
     if half_of:
         env = make_world(world, seed)
         twin = learn(ARMS.for_env(env, config, seed=seed), env, half_of)
         config = replace(config, max_vertices=max(2, twin.segraph.n_vertices // 2))
     env = make_world(world, seed)
-    return score_learning(ARMS.for_env(env, config, seed=seed), env, budgets, pairs, every)
+    agent = ARMS.for_env(env, config, seed=seed)
+    figures = score_learning(agent, env, budgets, pairs, every)
+    while figures["mastered"] is None and agent.steps < until:
+        learn(agent, env, max(round(agent.steps // 10, -3), 1000))
+        figures["mastered"] = agent.steps if has_mastered(agent, cast(Maze, env.unwrapped), pairs) else None
+    return figures
 
 
 def score_learning(
@@ -81,9 +88,18 @@ def score_learning(
 
 
 def has_mastered(agent: ARMS, maze: Maze, pairs: int) -> bool:
-    """Whether the reach is ``MASTERY`` or more. The trips stop as soon as it cannot be."""
+    """Whether the reach is ``MASTERY`` or more.
+
+    To keep this cheap, a trip with no plan counts as failed, and the trips stop as soon as it cannot be.
+    """
     problems = sorted(maze.problems(pairs, agent.seed), key=lambda problem: -problem.distance)
     spare = (1 - MASTERY) * sum(problem.distance for problem in problems)
+    for problem in list(problems):
+        if agent.plan(maze.seen(problem.start), maze.seen(problem.goal)) is None:
+            spare -= problem.distance
+            if spare < 0:
+                return False
+            problems = [other for other in problems if other is not problem]
     for problem in problems:
         spare -= problem.distance * (1 - evaluate(agent, maze, seed=agent.seed, problems=[problem]).reach)
         if spare < 0:
