@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ._base import Store
-from ._checks import check_count, check_points, check_width, common_batch
+from ._checks import check_count, check_points, check_width, common_batch, inspectable
 from ._decoding import locate
-from ._ops import in_chunks
+from ._ops import CPU_CHUNK, MOST_KEPT, in_chunks
 from ._widths import Sigma, widths
 from .frequencies import frequency_range, lattice_frequencies, random_frequencies
 
@@ -80,6 +80,14 @@ class BandCells(Store):
         """``(..., dim)`` real points to ``(..., N)`` complex keys, as precise as the points or the cells."""
         check_points("points", points, self.dim)
         dtype = self._dtype(points)
+        tracked = torch.is_grad_enabled() and (points.requires_grad or self.frequencies.requires_grad)
+        if (
+            inspectable(points)
+            and points.is_cpu
+            and not tracked
+            and points.numel() * self.n_cells > MOST_KEPT
+        ):
+            return self._keys_in_place(points, dtype)
 
         def keys(chunk: Tensor) -> Tensor:
             angles = self._angles(chunk, dtype)
@@ -149,6 +157,16 @@ class BandCells(Store):
     def _dtype(self, given: object) -> torch.dtype:
         mine = self.frequencies.dtype
         return torch.promote_types(given.dtype, mine) if isinstance(given, Tensor) else mine
+
+    def _keys_in_place(self, points: Tensor, dtype: torch.dtype) -> Tensor:
+        """For a large batch with no gradient: writing straight into the result saves three copies."""
+        keys = points.new_empty(*points.shape[:-1], self.n_cells, dtype=dtype.to_complex())
+        rows = max(2 * CPU_CHUNK // self.n_cells, 1)
+        chunks = points.detach().reshape(-1, self.dim).split(rows)
+        for chunk, out in zip(chunks, keys.view(-1, self.n_cells).split(rows), strict=True):
+            angles, (first, second) = self._angles(chunk, dtype), out.chunk(2, -1)
+            torch.conj_physical(torch.complex(angles.cos(), angles.sin_(), out=first), out=second)
+        return keys
 
     def _each(self, encode: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         encoded = in_chunks(encode, self.n_cells // 2, points.reshape(-1, self.dim))

@@ -178,3 +178,12 @@ def test_decoding_far_away_needs_a_hint_and_never_invents_a_position():
     assert_close(cells.decode(cells(points), near=points + 100), points, atol=1e-6, rtol=0)
     junk = noise(10, 1024, dtype=torch.complex128)
     assert cells.decode(torch.cat([cells(points), junk, 0 * junk])).isnan().all()
+
+
+def test_a_large_batch_gives_the_keys_of_its_points():
+    cells = hg.BandCells(2, 8192)
+    points = 50 * torch.randn(3, 700, 2, generator=torch.Generator().manual_seed(0))
+    keys = cells(points)
+    assert keys.shape == (3, 700, 8192)
+    torch.testing.assert_close(keys[:, ::99], cells(points[:, ::99]))
+    torch.testing.assert_close(keys[-1, -1], cells(points[-1, -1]))
