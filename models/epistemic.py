@@ -39,7 +39,7 @@ class EpistemicSearch(Search):
             return None
         tied = (scores >= 0.999 * best).nonzero().view(-1)
         distances = (segraph.fields.centres - segraph.tensor(here)).square_().sum(1)
-        slot = tied[distances.index_select(0, graph.src.index_select(0, tied)).argmin().item()].item()
+        slot = int(tied[int(distances.index_select(0, graph.src.index_select(0, tied)).argmin())])
         return Aim(Purpose.EDGE, int(graph.src[slot]), head=int(graph.dst[slot]))
 
     def no_path(self, aim: Aim) -> None:

@@ -64,12 +64,12 @@ class FrontierSearch(Search):
         lure = trip.goal if trip.status is Status.NO_ROUTE else None
         if state.survey and state.survey.vertex == vertex and state.survey.probes and lure is None:
             return self._probe(state.survey, lure)
-        if lure is not None or promise[vertex].item() < state.bar:
+        with self.segraph.reading():
+            if lure is None and promise[vertex].item() >= state.bar:
+                return self._survey(vertex, lure)
             nearest = self._nearest(vertex, lure)
             return None if nearest is None else self._survey(nearest, lure)
-        return self._survey(vertex, lure)
 
-    @torch.inference_mode()
     def _nearest(self, start: int, lure: Point | None) -> int | None:
         """The promising vertex that costs least to reach. A goal with no route draws the choice toward it."""
         segraph = self.segraph

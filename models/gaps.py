@@ -77,7 +77,6 @@ class Survey:
                 self.rest = max(self.rest, gap)
 
 
-@torch.inference_mode()
 def survey(
     segraph: Segraph,
     planner: WavePathfinder,

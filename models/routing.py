@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from hebbgraph import WavePathfinder
@@ -34,7 +33,6 @@ class Routing:
         """The edges that this trip may use."""
         raise NotImplementedError
 
-    @torch.inference_mode()
     def find(self, trip: Trip, start: int, goal: int) -> list[int] | None:
         """The vertices after ``start`` on the way to ``goal``."""
         if start == goal:
@@ -42,7 +40,8 @@ class Routing:
         edges = self.edges(trip)
         if trip.inhibited:
             edges.cost[trip.inhibited] = math.inf
-        path = self._path(trip, edges, start, goal)
+        with self.segraph.reading():
+            path = self._path(trip, edges, start, goal)
         return None if path is None else path.tolist()[1:]
 
     def _path(self, trip: Trip, edges: Edges, start: int, goal: int) -> Tensor | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
@@ -88,6 +89,10 @@ class Segraph(Store):
         from .export import node_link
 
         return node_link(self)
+
+    def reading(self) -> AbstractContextManager:
+        """A context in which small operations cost less. Not every device's tensors can be viewed in it."""
+        return torch.inference_mode() if self.visits.is_cpu else nullcontext()
 
     def tensor(self, values: Sequence) -> Tensor:
         """Points or lengths as a tensor beside the fields'."""
