@@ -50,7 +50,7 @@ def behind_wall(segraph: Segraph, point: Point) -> bool:
 def _spokes(segraph: Segraph, point: Point, vertices: list[int]) -> tuple[Tensor, Tensor, Tensor]:
     """For each free line from a visited vertex: that vertex, its distance, and if it fell short."""
     chosen = torch.zeros_like(segraph.visits, dtype=torch.bool)
-    chosen[vertices] = True
+    chosen.index_fill_(0, segraph.rows(vertices), True)
     chosen &= segraph.visits > 0
     edges, centres, bumps = segraph.edges(), segraph.fields.centres, segraph.bumps
     crossed = (chosen[edges.src] & edges.cost.isfinite() & (segraph.trust > 0)).nonzero().squeeze(1)
@@ -72,6 +72,6 @@ def best_anchor(segraph: Segraph, planner: WavePathfinder, trip: Trip, start: in
     ranked = anchors(segraph, goal, trip.bad_anchors)
     if not ranked:
         return None
-    costs = planner.arrivals(segraph.edges(), start, ranked[0])[ranked].tolist()
+    costs = planner.arrivals(segraph.edges(), start, ranked[0])[segraph.rows(ranked)].tolist()
     joined = (vertex for vertex, cost in zip(ranked, costs, strict=True) if cost < math.inf)
     return next(joined, None if trip.learning else ranked[0])

@@ -57,8 +57,9 @@ class Mutation:
     def link_overlapping(self, vertices: list[int]) -> None:
         """Link both ways to each overlapping field. Edges from unvisited vertices are inhibited ghosts."""
         segraph, fields = self.segraph, self.segraph.fields
-        reach = fields.radii[vertices].unsqueeze(1) + fields.radii
-        overlapping = (self._distances(fields.centres[vertices]) < reach) & (fields.radii > 0)
+        rows = segraph.rows(vertices)
+        reach = fields.radii[rows].unsqueeze(1) + fields.radii
+        overlapping = (self._distances(fields.centres[rows]) < reach) & (fields.radii > 0)
         pairs = [
             (vertices[row], other) for row, other in overlapping.nonzero().tolist() if vertices[row] != other
         ]
@@ -110,10 +111,10 @@ class Mutation:
             return
         if (excess := segraph.n_vertices + len(balls) - segraph.capacity) > 0:
             scores = usefulness(segraph, now).masked_fill(segraph.fields.radii == 0, math.inf)
-            scores[list(in_use)] = math.inf
+            scores.index_fill_(0, segraph.rows(list(in_use)), math.inf)
             segraph.remove(*scores.argsort(stable=True)[:excess].tolist())
         added = segraph.add_all([centre for centre, _ in balls], [radius for _, radius in balls])
-        segraph.last_seen[added] = now
+        segraph.last_seen.index_fill_(0, segraph.rows(added), now)
         self.link_overlapping(added)
 
 

@@ -46,7 +46,7 @@ def make_plan(routing: Routing, body: Body, start: Point, goal: Point) -> Plan |
 
 def _reliability(segraph: Segraph, path: list[int]) -> float:
     """Each edge's own record counts, shrunk toward that of all edges by two pseudo-counts."""
-    slots = [segraph.slot(tail, head) for tail, head in pairwise(path)]
+    slots = segraph.rows([segraph.slot(tail, head) for tail, head in pairwise(path)])
     successes, attempts = segraph.successes, segraph.successes + segraph.failures
     usual = (successes.sum() + 1) / (attempts.sum() + 2)
     return ((successes[slots] + 2 * usual) / (attempts[slots] + 2)).prod().item()

@@ -38,7 +38,7 @@ def closest_neighbour(segraph: Segraph) -> Tensor:
 def expendable(segraph: Segraph, planner: WavePathfinder, trip: Trip, scores: Tensor) -> int:
     """The vertex of lowest score among those that are not in use and, if possible, cut no route."""
     scores = scores.clone()
-    scores[_in_use(trip)] += 1e30
+    scores[segraph.rows(_in_use(trip))] += 1e30
     worst = scores.topk(min(TRIES, len(scores)), largest=False).indices.tolist()
     return next((vertex for vertex in worst if _redundant(segraph, planner, vertex)), worst[0])
 

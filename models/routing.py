@@ -39,7 +39,7 @@ class Routing:
             return []
         edges = self.edges(trip)
         if trip.inhibited:
-            edges.cost[trip.inhibited] = math.inf
+            edges.cost.index_fill_(0, self.segraph.rows(trip.inhibited), math.inf)
         with self.segraph.reading():
             path = self._path(trip, edges, start, goal)
         return None if path is None else path.tolist()[1:]

@@ -98,6 +98,10 @@ class Segraph(Store):
         """Points or lengths as a tensor beside the fields'."""
         return torch.tensor(values, dtype=torch.float64).to(self.fields.centres)
 
+    def rows(self, indices: Sequence[int]) -> Tensor:
+        """Vertices or slots as an index tensor."""
+        return torch.tensor(indices, dtype=torch.long).to(self.device)
+
     def centre(self, vertex: int) -> Point:
         return self.fields.centres[vertex].tolist()
 
@@ -191,7 +195,7 @@ class Segraph(Store):
         self._reserve(list(names), rows, limit=rows)
 
     def _blank(self, names: dict[str, float], rows: list[int]) -> None:
-        index = torch.tensor(rows, dtype=torch.long).to(self.visits.device)
+        index = self.rows(rows)
         for name, blank in names.items():
             getattr(self, name).index_fill_(0, index, blank)
 
