@@ -76,10 +76,15 @@ def save(results: Results, path: Path) -> None:
 
 def main(arguments: list[str]) -> None:
     """Print the tables of a saved file, and draw ``paper.png`` beside it."""
-    if len(arguments) != 1 or not (path := Path(arguments[0])).is_file():
+    if len(arguments) != 1:
         sys.exit("give the path of one paper-trials.json")
-    results = json.loads(path.read_text(encoding="utf-8"))
-    Console(width=240, highlight=False, markup=False).print(*tables(results))
+    path = Path(arguments[0])
+    try:
+        results = json.loads(path.read_bytes())
+        made = list(tables(results))
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        sys.exit(f"{path} cannot be read as this suite's trials: {type(error).__name__}: {error}")
+    Console(width=240, highlight=False, markup=False).print(*made)
     draw(results, path.with_name("paper.png"))
 
 

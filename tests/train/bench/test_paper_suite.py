@@ -1,0 +1,96 @@
+import io
+import json
+import re
+from pathlib import Path
+
+import pytest
+from rich.console import Console
+
+from hebbgraph.train.bench import paper, paper_report
+from hebbgraph.train.bench.suite import Options
+
+ROOT = Path(__file__).parents[3]
+PAGE = ROOT / "docs/paper.md"
+DATA = ROOT / "docs/paper-trials.json"
+
+
+def cells(text):
+    """The rows of every Markdown table in a text, without the rules under their headings."""
+    lines = [line.strip() for line in text.splitlines() if re.match(r"\|(?!-)", line)]
+    return [[cell.strip() for cell in line[1:-1].split("|")] for line in lines]
+
+
+def printed(results):
+    stream = io.StringIO()
+    Console(file=stream, width=240).print(*paper_report.tables(results))
+    return cells(stream.getvalue())
+
+
+def trials(*scores):
+    return [{"steps": [30_000, 200_000], "reliability": [0.25, score], "reach": score} for score in scores]
+
+
+def test_the_tables_in_the_docs_are_those_of_the_data_file():
+    section = PAGE.read_text(encoding="utf-8").split("### Method")[0]
+    assert sorted(cells(section)) == sorted(printed(json.loads(DATA.read_text())))
+
+
+def test_the_data_file_has_table_1_at_full_length_and_skips_no_seed():
+    results = json.loads(DATA.read_text())
+    assert set(results) <= {each.name for each in paper.conditions(Options())}
+    for name in {f"{maze}, {prior}" for maze in paper_report.TABLE_1 for prior in paper_report.PRIORS} & {
+        *results
+    }:
+        assert {(figures["steps"][-1], figures["trips"][-1]) for figures in results[name]} == {(200_000, 100)}
+    for recorded in results.values():
+        assert [figures["seed"] for figures in recorded] == list(range(len(recorded)))
+
+
+def test_the_files_that_the_page_names_exist():
+    named = re.findall(r"`((?:hebbgraph|models|envs|train)/\S+\.py)`", PAGE.read_text(encoding="utf-8"))
+    assert len(named) > 15
+    assert [name for name in named if not (ROOT / name).is_file()] == []
+
+
+def test_a_cell_is_judged_by_its_median_against_the_paper():
+    rows = printed({"3D, naive": trials(0.1, 0.85, 0.9), "4D, astute": trials(0.7), "5x5, misled": []})
+    assert rows[1:] == [
+        ["3D", "naive", "200,000", "3", "(0.475, 0.850, 0.875)", "0.897", "yes"],
+        ["4D", "astute", "200,000", "1", "0.700", "0.755", "NO"],
+    ]
+
+
+def test_the_default_protocol_is_the_papers():
+    chosen = {each.name: each for each in paper.conditions(Options())}
+    flat, deep = chosen["swap, astute"], chosen["4D, misled"]
+    assert (flat.seeds, flat.params["jump"], deep.seeds, deep.params["jump"]) == (8, False, 16, True)
+    assert [step for step, _ in flat.params["looks"]] == [10_000 * n for n in range(1, 21)]
+    assert deep.params["config"].stress == "failures"
+    assert chosen["4D by stress, misled"].params["config"].stress == "variance"
+    assert not chosen["4D, default"].params["jump"]
+    assert {"level 3, paper", "level 3, PPO+"} <= set(chosen)
+
+
+def test_a_quick_run_leaves_a_file_from_which_its_report_is_made_again(bench, tmp_path, capsys):
+    status, out, _ = bench("paper", "--quick", "--only", "^(swap, misled|3D, naive)")
+    assert status == 0
+    assert [row[:4] for row in cells(out)[1:]] == [
+        ["swap", "misled", "1,000", "1"],
+        ["3D", "naive", "1,000", "1"],
+    ]
+    picture = tmp_path / "out/paper.png"
+    picture.unlink()
+    paper.main([str(tmp_path / "out/paper-trials.json")])
+    assert cells(capsys.readouterr().out) == cells(out)
+    assert picture.stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    "content", [None, b"", b"\xff", b"[]", b'{"5x5, naive": [{}]}', b'{"5x5, naive": 3}']
+)
+def test_a_bad_data_file_is_named(tmp_path, content):
+    path = tmp_path / "trials.json"
+    if content is not None:
+        path.write_bytes(content)
+    with pytest.raises(SystemExit, match=r"trials\.json"):
+        paper.main([str(path)])
