@@ -25,7 +25,8 @@ class Ledger:
 
     seen: bool = False
     best: float = 0.0  # the best reward known to be on offer
-    paid_at: int = 0  # the step at which that last rose
+    paid_at: int = 0  # the step at which exploring last paid
+    vertices: int = 0  # the size of the segraph then
     explored: int = 0  # steps given to exploring since
     exploring_until: int = 0
     staying_until: int = 0
@@ -87,18 +88,23 @@ class RouteRewards(Rewards):
         else:
             offer, purpose = averages.max().item() - mean, Purpose.WAIT
             wanted = averages >= mean + 0.9 * offer
-        if offer <= 0 or (trip.learning and self._explores(trip, offer, purpose)):
+        gainful = purpose is Purpose.PRIZE or offer + mean > 0
+        if offer <= 0 or (trip.learning and self._explores(trip, offer, purpose, gainful)):
             return None
         trip.aim = Aim(purpose, trip.vertex)  # so that the routing counts tolls
         costs = self.search.planner.arrivals(self.search.routing.edges(trip), trip.vertex, wanted)
         cost, vertex = costs.masked_fill(~wanted, math.inf).min(0)
         return Aim(purpose, int(vertex)) if cost.item() < math.inf else None
 
-    def _explores(self, trip: Trip, offer: float, purpose: Purpose) -> bool:
-        """Bouts of exploring begin between the collections of a reward, while the budget lasts."""
-        ledger, now = self.state, self.search.now
-        if offer > 1.1 * ledger.best:
-            ledger.best, ledger.paid_at, ledger.explored = offer, now, 0
+    def _explores(self, trip: Trip, offer: float, purpose: Purpose, gainful: bool) -> bool:
+        """Bouts of exploring begin between the collections of a reward, while the budget lasts.
+
+        A better offer renews the budget. So does new ground, while the best on offer is only to lose less.
+        """
+        ledger, now, vertices = self.state, self.search.now, self.segraph.n_vertices
+        if offer > 1.1 * ledger.best or (not gainful and vertices > 1.01 * ledger.vertices):
+            ledger.best, ledger.vertices = max(offer, ledger.best), vertices
+            ledger.paid_at, ledger.explored = now, 0
         if now < ledger.exploring_until:
             return True
         free = not trip.committed if purpose is Purpose.PRIZE else now >= ledger.staying_until

@@ -23,7 +23,6 @@ VARIANTS: dict[str, dict[str, Any]] = {  # changes to the fields of Tuning or of
     "no taste for open space": {"onward": 0.0},
     "no vertex after a near miss": {"retreat": 1e9},
     "no doubt": {"surprise": 1e9},
-    "uniform waypoints": {"waypoints": "uniform"},
 }
 
 
