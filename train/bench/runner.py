@@ -30,7 +30,10 @@ _turn = threading.Lock()  # a worker's threads share the global generators and t
 
 
 def attempt(trial: Trial) -> Record | Failure:
-    """Run a trial on one thread, with the global generators seeded for the libraries that use them."""
+    """Run a trial on one thread, with the global generators seeded for the libraries that use them.
+
+    A trial must not rely on Python's own ``random``, from which a Dask worker draws at any moment.
+    """
     with _turn:
         threads, began = torch.get_num_threads(), _cpu_seconds()
         torch.set_num_threads(1)

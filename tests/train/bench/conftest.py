@@ -28,9 +28,9 @@ def report(results, options):
 
 
 def draw(seed, **unused):
-    first = random.random()
+    first = np.random.rand()
     time.sleep(0.05)  # lets a second thread in, if anything allows one
-    return {"draws": [first, random.random(), np.random.rand(), torch.rand(1).item()]}
+    return {"draws": [first, np.random.rand(), torch.rand(1).item()]}
 
 
 def fail(seed):
