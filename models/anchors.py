@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from hebbgraph import WavePathfinder
+from hebbgraph.fields import RIM
 
-from ._vectors import Point, dot, minus, unit
+from ._vectors import Point, along, dot, minus, unit
 from .segraph import Segraph
 from .trip import Trip
 
+OUTSKIRTS = 1.0, 2.0  # how far around a goal that no field holds, in units, a frozen agent looks
 BURIED = 0.5  # how far past a bump, in units, a point is taken to be in the wall
 
 
@@ -62,6 +64,14 @@ def _spokes(segraph: Segraph, point: Point, vertices: list[int]) -> tuple[Tensor
     stopped = feet == 1
     stopped[: len(rows) + len(crossed)] = False
     return owners, (offsets - feet.unsqueeze(1) * spokes).norm(dim=1), stopped
+
+
+def outskirts(segraph: Segraph, point: Point) -> int | None:
+    """For a point that no field holds: the nearest of the visited vertices that hold a point around it."""
+    axes = torch.eye(len(point)).tolist()
+    around = [along(point, axis, sign * far) for axis in axes for sign in (-1, 1) for far in OUTSKIRTS]
+    held = {v for other in around for v in segraph.active(other, RIM) if segraph.visits[v].item()}
+    return min(sorted(held), key=lambda vertex: math.dist(segraph.centre(vertex), point), default=None)
 
 
 def best_anchor(segraph: Segraph, planner: WavePathfinder, trip: Trip, start: int, goal: Point) -> int | None:

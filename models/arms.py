@@ -8,7 +8,7 @@ from random import Random
 from hebbgraph.fields import RIM
 
 from ._vectors import Point, along, minus, random_direction, random_point, unit
-from .anchors import anchors, best_anchor
+from .anchors import anchors, best_anchor, outskirts
 from .body import Body
 from .rewards import Rewards
 from .search import Search
@@ -131,6 +131,8 @@ class Loop:
                 return aim
         elif trip.status is not Status.ARRIVED:
             vertex = best_anchor(self.segraph, self.search.planner, trip, trip.vertex, trip.goal)
+            if vertex is None and self.homing and not trip.learning and not trip.bad_anchors:
+                vertex = outskirts(self.segraph, trip.goal)  # a frozen agent cannot explore, but it can try
             trip.status = Status.NO_ROUTE if vertex is None else Status.EN_ROUTE
             if vertex is not None:
                 return Aim(Purpose.APPROACH, vertex, point=trip.goal)

@@ -155,3 +155,11 @@ def test_it_learns_to_keep_out_of_a_hazard(yard, keyed):
     env = Pit(limit=200, keyed=keyed)
     waypoints = learn(ARMS.for_env(env, seed=0), env, 2500).plan([2, 2], [2, 8]).waypoints
     assert (waypoints - torch.tensor([2, 5])).norm(dim=1).min() > 1.1
+
+
+def test_a_frozen_agent_tries_for_a_goal_just_beyond_its_fields(yard):
+    env = yard(limit=8)
+    agent = learn(ARMS.for_env(env, seed=0), env, 400)
+    beyond = next(y for y in np.arange(3, 10, 0.1) if agent.plan([2, 2], [2, y]) is None) + 0.5
+    assert agent.plan([2, 2], [2, beyond]) is None
+    assert env.trip(agent, [2, 2], [2, beyond])
