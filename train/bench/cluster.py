@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import pickle
 import time
@@ -55,6 +56,7 @@ def _local_cluster(workers: int | None, dashboard: int | None) -> Iterator[Local
         raise MissingExtraError("--dashboard needs bokeh: pip install 'dask[diagnostics]'")
     # Dask opens its HTTP ports even with no dashboard, so leave them nothing to serve.
     routes = [] if dashboard else [f"distributed.{node}.http.routes" for node in ("scheduler", "worker")]
+    gc.collect()  # Dask gives its loop's thread ten seconds to start, and a finaliser run there may take them
     with (
         dask.config.set({name: [] for name in routes}),
         LocalCluster(
