@@ -115,12 +115,14 @@ class Loop:
         return None
 
     def _holder(self, trip: Trip, here: Point) -> int | None:
-        """The most active of the fields that hold the agent. A frozen agent makes do with a fringe."""
+        """The most active of the fields that hold the agent, a visited one if it can.
+
+        A frozen agent makes do with a fringe, but not with an unvisited field, whose edges are ghosts.
+        """
         active = self.segraph.active(here, RIM) if trip.learning else self.segraph.active(here)
-        for vertex in sorted(active, key=active.__getitem__, reverse=True):
-            if not self._is_prize(vertex) and (trip.learning or self.segraph.visits[vertex].item()):
-                return vertex
-        return None
+        ranked = [v for v in sorted(active, key=active.__getitem__, reverse=True) if not self._is_prize(v)]
+        visited = (vertex for vertex in ranked if self.segraph.visits[vertex].item())
+        return next(visited, ranked[0] if ranked and trip.learning else None)
 
     def _choose_goal(self, trip: Trip, here: Point, rng: Random) -> Aim | None:
         """The caller's goal comes first, then reward, then the search's own."""
@@ -244,8 +246,8 @@ class Loop:
             trip.came_from, trip.setbacks = trip.vertex, 0
         trip.vertex, trip.centred = vertex, centred
         trip.bad_homes.clear()
-        if trip.learning and self.segraph.visit(vertex, self.search.now):
-            self.search.extend(trip, vertex)  # (j)
+        if trip.learning:
+            self.search.visited(trip, vertex, self.segraph.visit(vertex, self.search.now))  # (j)
 
     def _record(self, trip: Trip, move: Move, tail: int, head: int, success: bool, rng: Random) -> int:
         slot = self.segraph.record(tail, head, success) if trip.learning else self.segraph.slot(tail, head)

@@ -15,7 +15,7 @@ import torch
 from ._vectors import Point, along, random_direction
 from .config import ARMSConfig
 from .priors import Prior
-from .routing import Routing
+from .routing import Routing, cheapest
 from .search import Search
 from .trip import Aim, Move, Purpose, Trip
 
@@ -54,11 +54,10 @@ class DriftSearch(Search):
         promising = promise >= BAR * promise.max()
         if not state.probes and not promising[trip.vertex]:
             costs = self.planner.arrivals(self.segraph.edges(), trip.vertex, promising)
-            cost, vertex = costs.masked_fill(~promising, math.inf).min(0)
-            if cost.item() < math.inf:
-                state.sought = int(vertex)
-                promise[state.sought] *= 0.9  # so that a vertex which is never reached is given up
-                return Aim(Purpose.PROBE, state.sought)
+            if (vertex := cheapest(costs, promising)) is not None:
+                state.sought = vertex
+                promise[vertex] *= 0.9  # so that a vertex which is never reached is given up
+                return Aim(Purpose.PROBE, vertex)
         state.probes = max(state.probes - 1, 0)
         return self._probe(trip, trip.vertex, here)
 

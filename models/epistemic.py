@@ -1,4 +1,4 @@
-"""The paper's search: goals by epistemic score, extension on a first visit, refinement under stress."""
+"""The paper's search: goals by epistemic score, extension on arrival, refinement under stress."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from .trip import Aim, Move, Purpose, Trip
 
 STRESS = {"variance": 0.5, "failures": 0.18}  # c, for each kind of stress
 BRAKE = 0.8  # the share of c that is gone at the vertex cap
+EXTEND_AT = frozenset(8**power for power in range(8))  # the visits at which a vertex is extended
 
 
 class EpistemicSearch(Search):
@@ -52,6 +53,11 @@ class EpistemicSearch(Search):
         vertex = super().settle(trip, here)
         self.mutation.link_overlapping([vertex])
         return vertex
+
+    def visited(self, trip: Trip, vertex: int, visits: int) -> None:
+        """Extend again, ever more rarely: at the cap, new fields may be deleted before they are reached."""
+        if visits in EXTEND_AT:
+            self.extend(trip, vertex)
 
     def extend(self, trip: Trip, vertex: int) -> None:
         heads = list(self.segraph.graph.successors(vertex))

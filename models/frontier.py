@@ -20,7 +20,7 @@ from .config import ARMSConfig
 from .gaps import Survey, Tuning, novelty, survey
 from .priors import Prior
 from .pruning import closest_neighbour, delete, expendable
-from .routing import TRUSTED, Routing
+from .routing import TRUSTED, Routing, cheapest
 from .search import Search
 from .segraph import HORIZON, LARGEST, SMALLEST
 from .trip import Aim, Move, Purpose, Status, Trip
@@ -76,14 +76,13 @@ class FrontierSearch(Search):
         promising = segraph.promise >= self.state.bar
         edges = segraph.edges()
         if lure is None and (nearby := segraph.around(start, edges)) is not edges:
-            cost, vertex = self.planner.arrivals(nearby, start, promising).where(promising, math.inf).min(0)
-            if cost.item() < HORIZON:
-                return int(vertex)
+            costs = self.planner.arrivals(nearby, start, promising)
+            if (vertex := cheapest(costs, promising, HORIZON)) is not None:
+                return vertex
         costs = self.planner.arrivals(edges, start, promising if lure is None else None)
         pull = 0 if lure is None else LURE * (segraph.fields.centres - segraph.tensor(lure)).norm(dim=1)
-        cost, vertex = (costs + pull).where(promising, math.inf).min(0)
-        if cost.item() < math.inf:
-            return int(vertex)
+        if (vertex := cheapest(costs + pull, promising)) is not None:
+            return vertex
         self._sort_out(costs)
         return None if segraph.promise.max().item() > 1e-6 else start
 
@@ -127,8 +126,9 @@ class FrontierSearch(Search):
         state.surveys += 1
         return self._batch[1][state.surveys % BATCH].to(centres)
 
-    def extend(self, trip: Trip, vertex: int) -> None:
-        self._reopen(vertex)
+    def visited(self, trip: Trip, vertex: int, visits: int) -> None:
+        if visits == 1:
+            self._reopen(vertex)
 
     def _reopen(self, vertex: int) -> None:
         """Make a vertex as promising as any, until it is surveyed."""

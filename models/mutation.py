@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._vectors import Point, along, random_direction
-from .pruning import usefulness
+from .pruning import delete, lowest, usefulness
 from .search import Search
 from .segraph import SMALLEST
 from .trip import Trip
@@ -48,8 +48,7 @@ class Mutation:
         centre, radius = self.segraph.centre(vertex), self.segraph.radius(vertex)
         if SHRINK * radius < SMALLEST:
             return
-        self.segraph.remove(vertex)
-        trip.vertex = trip.aim = trip.route = None
+        delete(self.segraph, trip, vertex)
         balls = [(centre, SHRINK * radius)]
         self._pack(balls, self._around(centre, CORE * radius), SHRINK * radius)
         self._add(trip, balls)
@@ -105,22 +104,14 @@ class Mutation:
     def _add(self, trip: Trip, balls: list[Ball]) -> None:
         """Add and link new vertices. At the cap they replace the least useful of those not in use."""
         segraph, now = self.segraph, self.search.now
-        in_use = _in_use(trip)
-        balls = balls[: segraph.capacity - len(in_use)]
+        balls = balls[: max(segraph.capacity - len(trip.in_use()), 0)]
         if not balls:
             return
         if (excess := segraph.n_vertices + len(balls) - segraph.capacity) > 0:
-            scores = usefulness(segraph, now).masked_fill(segraph.fields.radii == 0, math.inf)
-            scores.index_fill_(0, segraph.rows(list(in_use)), math.inf)
-            segraph.remove(*scores.argsort(stable=True)[:excess].tolist())
+            delete(segraph, trip, *lowest(segraph, trip, usefulness(segraph, now), excess))
         added = segraph.add_all([centre for centre, _ in balls], [radius for _, radius in balls])
         segraph.last_seen.index_fill_(0, segraph.rows(added), now)
         self.link_overlapping(added)
-
-
-def _in_use(trip: Trip) -> set[int]:
-    aim = [trip.aim.vertex, trip.aim.head] if trip.aim else []
-    return {vertex for vertex in (trip.vertex, *(trip.route or ()), *aim) if vertex is not None}
 
 
 def _clear(point: Point, balls: list[Ball]) -> bool:

@@ -35,26 +35,25 @@ def closest_neighbour(segraph: Segraph) -> Tensor:
     return shortest.nan_to_num(posinf=0.0).masked_fill(segraph.prize > 0, 1e9)
 
 
+def lowest(segraph: Segraph, trip: Trip, scores: Tensor, count: int) -> list[int]:
+    """The vertices of lowest score. Those that the trip depends on come after all others."""
+    scores = scores.index_fill(0, segraph.rows(list(trip.in_use())), 1e30)
+    ranked = scores.masked_fill(segraph.fields.radii == 0, math.inf).argsort(stable=True)
+    return ranked[: min(count, segraph.n_vertices)].tolist()
+
+
 def expendable(segraph: Segraph, planner: WavePathfinder, trip: Trip, scores: Tensor) -> int:
-    """The vertex of lowest score among those that are not in use and, if possible, cut no route."""
-    scores = scores.clone()
-    scores[segraph.rows(_in_use(trip))] += 1e30
-    worst = scores.topk(min(TRIES, len(scores)), largest=False).indices.tolist()
+    """A vertex of low score, and if possible one whose loss cuts no route."""
+    worst = lowest(segraph, trip, scores, TRIES)
     return next((vertex for vertex in worst if _redundant(segraph, planner, vertex)), worst[0])
 
 
-def delete(segraph: Segraph, trip: Trip, vertex: int) -> None:
-    """Remove a vertex from the segraph and from the trip."""
-    segraph.remove(vertex)
+def delete(segraph: Segraph, trip: Trip, *vertices: int) -> None:
+    """Remove vertices from the segraph and from the trip."""
+    segraph.remove(*vertices)
     trip.strayed = None
-    if vertex in _in_use(trip):
+    if trip.in_use().intersection(vertices):
         trip.vertex = trip.aim = trip.route = None
-
-
-def _in_use(trip: Trip) -> list[int]:
-    aim, move = trip.aim, trip.move
-    held = [trip.vertex, *(trip.route or ()), aim and aim.vertex, aim and aim.head, move and move.tail]
-    return [vertex for vertex in held if isinstance(vertex, int)]
 
 
 def _redundant(segraph: Segraph, planner: WavePathfinder, vertex: int) -> bool:

@@ -12,6 +12,7 @@ from torch import Tensor
 from hebbgraph.fields import RIM
 
 from ._vectors import Point, random_point
+from .routing import cheapest
 from .search import Search
 from .trip import Aim, Move, Purpose, Trip
 
@@ -81,20 +82,18 @@ class RouteRewards(Rewards):
     def choose(self, trip: Trip, rng: Random) -> Aim | None:
         assert trip.vertex is not None
         prizes = self.segraph.prize
-        averages, mean = self._averages()
         if prizes.any():
             offer, purpose = prizes.max().item(), Purpose.PRIZE
-            wanted = prizes >= 0.9 * offer
+            wanted, gainful = prizes >= 0.9 * offer, True
         else:
+            averages, mean = self._averages()
             offer, purpose = averages.max().item() - mean, Purpose.WAIT
-            wanted = averages >= mean + 0.9 * offer
-        gainful = purpose is Purpose.PRIZE or offer + mean > 0
+            wanted, gainful = averages >= mean + 0.9 * offer, offer + mean > 0
         if offer <= 0 or (trip.learning and self._explores(trip, offer, purpose, gainful)):
             return None
-        trip.aim = Aim(purpose, trip.vertex)  # so that the routing counts tolls
-        costs = self.search.planner.arrivals(self.search.routing.edges(trip), trip.vertex, wanted)
-        cost, vertex = costs.masked_fill(~wanted, math.inf).min(0)
-        return Aim(purpose, int(vertex)) if cost.item() < math.inf else None
+        edges = self.search.routing.edges(trip, purpose)
+        vertex = cheapest(self.search.planner.arrivals(edges, trip.vertex, wanted), wanted)
+        return None if vertex is None else Aim(purpose, vertex)
 
     def _explores(self, trip: Trip, offer: float, purpose: Purpose, gainful: bool) -> bool:
         """Bouts of exploring begin between the collections of a reward, while the budget lasts.

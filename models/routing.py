@@ -21,6 +21,12 @@ TOLL = 6.0  # on the way to a prize, the detour that is worth as much as the ave
 STAKE = 4.0  # and the further risk there, since making good a failure costs reward too
 
 
+def cheapest(costs: Tensor, wanted: Tensor, limit: float = math.inf) -> int | None:
+    """The vertex of a mask that costs least to reach, if any costs less than ``limit``."""
+    cost, vertex = costs.where(wanted, math.inf).min(0)
+    return int(vertex) if cost.item() < limit else None
+
+
 class Routing:
     """A rule for routes. ``state`` is a dataclass that is saved with the agent."""
 
@@ -29,15 +35,15 @@ class Routing:
     def __init__(self, segraph: Segraph, planner: WavePathfinder) -> None:
         self.segraph, self.planner = segraph, planner
 
-    def edges(self, trip: Trip) -> Edges:
-        """The edges that this trip may use."""
+    def edges(self, trip: Trip, purpose: Purpose | None = None) -> Edges:
+        """The edges that this trip may use, at their cost for a purpose."""
         raise NotImplementedError
 
     def find(self, trip: Trip, start: int, goal: int) -> list[int] | None:
         """The vertices after ``start`` on the way to ``goal``."""
         if start == goal:
             return []
-        edges = self.edges(trip)
+        edges = self.edges(trip, trip.aim.purpose if trip.aim else None)
         if trip.inhibited:
             edges.cost.index_fill_(0, self.segraph.rows(trip.inhibited), math.inf)
         with self.segraph.reading():
@@ -76,10 +82,10 @@ class CostRouting(Routing):
         super().__init__(segraph, planner)
         self.state: Experience = Experience()
 
-    def edges(self, trip: Trip) -> Edges:
+    def edges(self, trip: Trip, purpose: Purpose | None = None) -> Edges:
         edges, graph = self.segraph.edges(), self.segraph.graph
         cost = graph.cost * (1 + 9 * graph.inhibited) if trip.desperate else edges.cost
-        if trip.aim is not None and trip.aim.purpose is Purpose.PRIZE and (tolls := self.segraph.toll).any():
+        if purpose is Purpose.PRIZE and (tolls := self.segraph.toll).any():
             odds = 1 / self.segraph.trust.clamp(min=0.01) - 1
             cost = cost + TOLL * tolls * (graph.n_edges / tolls.sum()) + STAKE * odds
         return edges._replace(cost=cost)

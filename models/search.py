@@ -63,8 +63,8 @@ class Search:
     def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
         """An edge was attempted and counted."""
 
-    def extend(self, trip: Trip, vertex: int) -> None:
-        """A vertex has been visited for the first time."""
+    def visited(self, trip: Trip, vertex: int, visits: int) -> None:
+        """The agent has come to a vertex, which it has now done so many times."""
 
     def fell_short(self, trip: Trip, move: Move, here: Point) -> Move | None:
         """A move failed: refine, and perhaps propose the next move."""

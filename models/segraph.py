@@ -168,11 +168,11 @@ class Segraph(Store):
         slot = self.graph.slot(tail, head)
         return int(self.link([tail], [head])) if slot is None else slot
 
-    def visit(self, vertex: int, step: int) -> bool:
-        """Count a visit, and say whether it is the first."""
-        visits = self.visits[vertex].item()
-        self.visits[vertex], self.last_seen[vertex] = visits + 1, step
-        return not visits
+    def visit(self, vertex: int, step: int) -> int:
+        """Count a visit, and return how many there have been."""
+        visits = int(self.visits[vertex].item()) + 1
+        self.visits[vertex], self.last_seen[vertex] = visits, step
+        return visits
 
     def record(self, tail: int, head: int, success: bool) -> int:
         """Count an attempt on an edge, and return its slot."""

@@ -13,7 +13,7 @@ from hebbgraph.graph import Edges
 
 from .routing import Routing
 from .segraph import Segraph
-from .trip import Trip
+from .trip import Purpose, Trip
 
 HOPE, DOUBT = 0.07, 0.4  # the pseudo-counts of success and of failure (ñ_s, ñ_f)
 RATE = 0.2  # how fast the threshold's two step sizes adapt (β)
@@ -73,7 +73,7 @@ class ThresholdRouting(Routing):
     def reset(self, trip: Trip) -> None:
         self._trial = replace(self.state, level=self.state.average, failures=0)
 
-    def edges(self, trip: Trip) -> Edges:
+    def edges(self, trip: Trip, purpose: Purpose | None = None) -> Edges:
         edges = self.segraph.edges()
         usable = self.affordance().ge_(self._threshold(trip).level).mul_(carrying(edges))
         return edges._replace(cost=usable.reciprocal_())

@@ -76,3 +76,10 @@ class Trip:
     desperate: bool = False  # whether doubtful edges may be used
     bad_homes: list[int] = field(default_factory=list)  # vertices that could not be reached from here
     bad_anchors: list[int] = field(default_factory=list)  # vertices from which the goal could not
+
+    def in_use(self) -> set[int]:
+        """The vertices that the trip depends on."""
+        held = [self.vertex, *(self.route or ())]
+        held += [self.aim.vertex, self.aim.head] if self.aim else []
+        held += [self.move.tail] if self.move else []
+        return {vertex for vertex in held if vertex is not None}

@@ -1,6 +1,7 @@
 import math
 from itertools import combinations
 from random import Random
+from unittest.mock import Mock
 
 import gymnasium as gym
 import numpy as np
@@ -10,9 +11,12 @@ import torch
 from hebbgraph import WavePathfinder
 from hebbgraph.envs import WORLDS
 from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.models.arms import Loop
 from hebbgraph.models.body import Body
 from hebbgraph.models.epistemic import EpistemicSearch
 from hebbgraph.models.priors import Prior
+from hebbgraph.models.pruning import delete
+from hebbgraph.models.rewards import VertexRewards
 from hebbgraph.models.segraph import SMALLEST, Segraph
 from hebbgraph.models.threshold import ThresholdRouting
 from hebbgraph.models.trip import Aim, Move, Purpose, Trip
@@ -189,11 +193,12 @@ def test_at_the_cap_the_least_used_vertices_go_and_those_in_use_stay():
 
 
 @pytest.mark.parametrize("cap", [2, 3, 20])
-def test_a_run_keeps_trying_edges_under_any_cap(cap):
+def test_a_run_keeps_trying_edges_under_any_cap(cap, monkeypatch):
     env = gym.make(WORLDS["5x5"])
-    segraph = learn(ARMS.for_env(env, ARMSConfig.paper(max_vertices=cap), seed=0), env, 400).segraph
-    assert segraph.n_vertices == cap
-    assert (segraph.successes + segraph.failures).sum() > 10
+    agent = learn(ARMS.for_env(env, ARMSConfig.paper(max_vertices=cap), seed=0), env, 400)
+    monkeypatch.setattr(agent.segraph, "record", attempts := Mock(wraps=agent.segraph.record))
+    assert learn(agent, env, 200).segraph.n_vertices == cap
+    assert attempts.call_count > 10  # counted here, since a deleted edge takes its own counts with it
 
 
 def test_the_preset_learns_a_small_maze_and_resumes_exactly():
@@ -211,3 +216,21 @@ def test_the_preset_learns_a_small_maze_and_resumes_exactly():
         observation = env.step(action.numpy())[0]
         agent.observe(observation)
         twin.observe(observation)
+
+
+def test_a_vertex_whose_new_neighbours_were_deleted_is_extended_again_but_ever_more_rarely():
+    search, trip, grew = build([[0.0, 0.0]], [1.0], visited=[]), Trip(learning=True), []
+    for _ in range(100):
+        visits = search.segraph.visit(0, 0)
+        search.visited(trip, 0, visits)
+        if others := search.segraph.fields.radii.nonzero().view(-1).tolist()[1:]:
+            grew.append(visits)
+            delete(search.segraph, trip, *others)
+    assert grew == [1, 8, 64]
+
+
+@pytest.mark.parametrize(("visited", "holder"), [([0], 0), ([0, 1], 1), ([], 1)])
+def test_an_agent_in_two_fields_takes_a_visited_one_before_a_nearer_one(visited, holder):
+    search, trip = build(ROW[:2], [1.0, 1.0], visited=visited), Trip(learning=True)
+    Loop(search, VertexRewards(search), search.segraph.body, 0.1).next_move(trip, [0.9, 0.0], Random(0))
+    assert trip.vertex == holder
