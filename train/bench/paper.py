@@ -17,27 +17,23 @@ from rich.console import Console, RenderableType
 from hebbgraph.models import ARMSConfig
 
 from . import mountaincar
-from .paper_report import DEFAULT_BUDGETS, FIRST_RADII, PRIORS, TABLE_1, draw, tables
+from .paper_report import DEFAULT_BUDGETS, FIRST_RADII, MARKS, PRIORS, TABLE_1, draw, tables
 from .paper_trials import CAPSULES, paper_trial
 from .suite import Condition, Options, Results
 
-STEPS, EVERY, TRIPS = (
-    200_000,
-    10_000,
-    100,
-)  # the paper's protocol: a trial's length and how often it is scored
+TRIPS = 100  # in a score that goes into a table; a point on a curve has a quarter as many
+LOOKS = [(step, TRIPS if step in MARKS else TRIPS // 4) for step in range(10_000, MARKS[-1] + 1, 10_000)]
 QUICK_LOOKS = [(500, 2), (1000, 2)]
 JUMPING = {"step": 0.5, "n_cells": 1024}  # a jump has no length for the agent to measure
 
 
 def conditions(options: Options) -> list[Condition]:
     def condition(name: str, maze: str, config: ARMSConfig, **more: Any) -> Condition:
-        params = {"maze": maze, "config": config, "looks": looks, "jump": maze in CAPSULES} | more
+        params = {"maze": maze, "config": config, "looks": LOOKS, "jump": maze in CAPSULES} | more
         if options.quick:
             return Condition(name, paper_trial, params | {"looks": QUICK_LOOKS}, seeds=1)
         return Condition(name, paper_trial, params, seeds=16 if params["jump"] else 8)
 
-    looks = [(step, TRIPS) for step in range(EVERY, STEPS + 1, EVERY)]
     chosen = []
     for maze in TABLE_1:
         changes = {"stress": "failures", **JUMPING} if maze in CAPSULES else {}

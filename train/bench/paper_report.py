@@ -24,7 +24,7 @@ TABLE_1 = {  # the paper's median R(G) under each prior
 MARGIN = 0.05  # a median this far under the paper's still counts as reproducing it
 FIRST_RADII = (0.3, 7.5)  # the paper's third, 1.5, is the radius that the agent measures for itself
 DEFAULT_BUDGETS = dict.fromkeys(TABLE_1, 3000) | {"swap": 10_000, "3D": 10_000, "4D": 20_000}
-ON_THE_WAY = (30_000, 100_000)
+MARKS = (30_000, 100_000, 200_000)  # the steps that the tables show; a trial ends at the last
 
 PANELS = {  # each plot's title, and the label and the condition of each of its curves
     **{maze: {prior: f"{maze}, {prior}" for prior in PRIORS} for maze in TABLE_1},
@@ -97,14 +97,13 @@ def _default(results: Results) -> Table:
 
 
 def _progress(results: Results) -> Table:
-    marks = (*ON_THE_WAY, 200_000)
     rows = table(
-        "R(G) on the way", "Condition", "Trials", *(f"{step:,}" for step in marks), caption="Medians."
+        "R(G) on the way", "Condition", "Trials", *(f"{step:,}" for step in MARKS), caption="Medians."
     )
     names = [f"5x5, {prior}" for prior in PRIORS] + [f"first radius {radius}" for radius in FIRST_RADII]
     for name in names + [f"{maze} by stress, {prior}" for maze in CAPSULES for prior in PRIORS]:
         if trials := results.get(name):
-            rows.add_row(name, str(len(trials)), *(_at(trials, step) for step in marks))
+            rows.add_row(name, str(len(trials)), *(_at(trials, step) for step in MARKS))
     return rows
 
 

@@ -65,6 +65,7 @@ def test_the_default_protocol_is_the_papers():
     flat, deep = chosen["swap, astute"], chosen["4D, misled"]
     assert (flat.seeds, flat.params["jump"], deep.seeds, deep.params["jump"]) == (8, False, 16, True)
     assert [step for step, _ in flat.params["looks"]] == [10_000 * n for n in range(1, 21)]
+    assert [step for step, trips in flat.params["looks"] if trips == 100] == [30_000, 100_000, 200_000]
     assert deep.params["config"].stress == "failures"
     assert chosen["4D by stress, misled"].params["config"].stress == "variance"
     assert not chosen["4D, default"].params["jump"]
