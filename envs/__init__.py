@@ -1,9 +1,10 @@
 """Gymnasium worlds. Importing this package registers them as ``hebbgraph/...-v0``."""
 
 from .errors import MapError
+from .layout import Problem
 from .maps import load_maze
 from .maze import Maze
 from .movingai import load_scenarios
 from .worlds import WORLDS
 
-__all__ = ["WORLDS", "MapError", "Maze", "load_maze", "load_scenarios"]
+__all__ = ["WORLDS", "MapError", "Maze", "Problem", "load_maze", "load_scenarios"]

@@ -18,6 +18,7 @@ from .walls import PolygonLayout
 
 SPACING = 6.0
 HALF_WIDTH = 1.5
+NODES = 25
 
 
 def _spanning_tree(edges: np.ndarray, rng: np.random.Generator, keep: Sequence[int] = ()) -> np.ndarray:
@@ -29,10 +30,10 @@ def _spanning_tree(edges: np.ndarray, rng: np.random.Generator, keep: Sequence[i
     return np.column_stack(minimum_spanning_tree(graph).nonzero())
 
 
-def hallway_region(skeleton: Skeleton, half_width: float = HALF_WIDTH) -> shapely.Geometry:
+def hallway_region(skeleton: Skeleton) -> shapely.Geometry:
     """The union of a skeleton's hallways."""
     lines = shapely.linestrings(skeleton.nodes[skeleton.hallways])
-    return shapely.union_all(shapely.buffer(lines, half_width, quad_segs=4)).simplify(1e-9)
+    return shapely.union_all(shapely.buffer(lines, HALF_WIDTH, quad_segs=4)).simplify(1e-9)
 
 
 def lattice_skeleton(
@@ -98,13 +99,13 @@ def _hallways_touch(skeleton: Skeleton) -> bool:
     )
 
 
-def polygon_maze(corners: int, seed: int = 0, nodes: int = 25) -> PolygonLayout:
+def polygon_maze(corners: int, seed: int = 0) -> PolygonLayout:
     """The paper's maze inside a regular polygon."""
     rng = np.random.default_rng(seed)
     angles = math.pi / 2 + math.tau * np.arange(corners) / corners
     shape = shapely.Polygon(np.column_stack([np.cos(angles), np.sin(angles)]))
     while True:
-        points = _relaxed_points(shape, nodes, rng)
+        points = _relaxed_points(shape, NODES, rng)
         tree = _spanning_tree(_gabriel_edges(points), rng)
         mean_length = np.linalg.norm(points[tree[:, 0]] - points[tree[:, 1]], axis=1).mean()
         skeleton = Skeleton(points * SPACING / mean_length, tree)
@@ -139,7 +140,7 @@ def _tree_and_rotation(dim: int, nodes: int, seed: int) -> tuple[Skeleton, np.nd
 
 
 def capsule_maze(
-    dim: int = 3, nodes: int = 25, half_width: float = HALF_WIDTH, seed: int = 0
+    dim: int = 3, nodes: int = NODES, half_width: float = HALF_WIDTH, seed: int = 0
 ) -> CapsuleLayout:
     """A random tree on a lattice, randomly rotated."""
     tree, turn = _tree_and_rotation(dim, nodes, seed)

@@ -21,7 +21,7 @@ def _polygon(corners: int, maze_seed: int = 0, **options: Any) -> Maze:
 
 def _capsules(
     dim: int = 3,
-    nodes: int = 25,
+    nodes: int = generators.NODES,
     half_width: float = generators.HALF_WIDTH,
     maze_seed: int = 0,
     swap_at: int = 0,

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 
 class Store(nn.Module):
-    """A module whose buffers named in ``growing`` gain rows as they are needed.
+    """A module whose buffers named in ``_growing`` gain rows as they are needed.
 
     A ``state_dict`` loads whatever the two sizes are. Half precision is refused, because it can
-    hold neither a phase nor a count. Buffers named in ``precise`` keep their dtype through a cast.
+    hold neither a phase nor a count. Buffers named in ``_precise`` keep their dtype through a cast.
     """
 
-    growing: ClassVar[dict[str, float]] = {}  # buffer name -> the value of an unused row
-    precise: ClassVar[tuple[str, ...]] = ()
+    _growing: ClassVar[dict[str, float]] = {}  # buffer name -> the value of an unused row
+    _precise: ClassVar[tuple[str, ...]] = ()
 
     def _reserve(self, names: Sequence[str], rows: int, limit: int | None = None) -> None:
         """Make the named buffers at least ``rows`` long, with slack so that growth is amortised."""
@@ -29,7 +29,7 @@ class Store(nn.Module):
         with torch.inference_mode(False):  # or the buffers could never be written outside that mode
             for name in names:
                 old = getattr(self, name)
-                blank = old.new_full((extra, *old.shape[1:]), self.growing[name])
+                blank = old.new_full((extra, *old.shape[1:]), self._growing[name])
                 setattr(self, name, torch.cat([old, blank]))
 
     def _misfit(self, saved: dict[str, Tensor]) -> str | None:
@@ -37,7 +37,7 @@ class Store(nn.Module):
         return None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        found = {name: state_dict.get(prefix + name) for name in self.growing}
+        found = {name: state_dict.get(prefix + name) for name in self._growing}
         saved = {name: rows for name, rows in found.items() if isinstance(rows, Tensor) and rows.dim()}
         if len(saved) == len(found) and (reason := self._misfit(saved)):
             args[-1].append(f"{prefix or type(self).__name__}: {reason}")  # torch raises these together
@@ -57,6 +57,6 @@ class Store(nn.Module):
         super()._apply(fn, recurse)
         for name, old in before.items():
             new = getattr(self, name)
-            if new.dtype != old.dtype and (name in self.precise or not old.is_floating_point()):
+            if new.dtype != old.dtype and (name in self._precise or not old.is_floating_point()):
                 setattr(self, name, old.to(new.device))
         return self

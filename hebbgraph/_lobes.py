@@ -13,8 +13,8 @@ from ._base import Store
 class Lobes(Store):
     """The lobes of the fields that are more than one ball, a row each. A vertex of -1 marks a free row."""
 
-    growing: ClassVar[dict[str, float]] = {"vertices": -1, "centres": 0.0, "radii": 1.0, "weight": 0.0}
-    precise = ("centres", "radii")
+    _growing: ClassVar[dict[str, float]] = {"vertices": -1, "centres": 0.0, "radii": 1.0, "weight": 0.0}
+    _precise = ("centres", "radii")
     vertices: Tensor
     centres: Tensor
     radii: Tensor  # one for each axis
@@ -35,14 +35,14 @@ class Lobes(Store):
         return None
 
     def add(self, vertices: Tensor, centres: Tensor, radii: Tensor, weight: Tensor) -> None:
-        self._reserve(list(self.growing), int((self.vertices >= 0).sum()) + len(vertices))
+        self._reserve(list(self._growing), int((self.vertices >= 0).sum()) + len(vertices))
         rows = (self.vertices < 0).nonzero().view(-1)[: len(vertices)]
         self.vertices[rows], self.centres[rows], self.radii[rows] = vertices, centres, radii
         self.weight[rows] = weight
 
     def remove(self, vertices: Tensor) -> None:
         rows = torch.isin(self.vertices, vertices).nonzero().view(-1)
-        for name, blank in self.growing.items():
+        for name, blank in self._growing.items():
             getattr(self, name).index_fill_(0, rows, blank)
 
     def close(self, points: Tensor, within: float) -> Tensor:

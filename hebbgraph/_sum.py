@@ -21,7 +21,7 @@ class BindSum(Store):
     tensor of zeros that the first backward pass through it drops.
     """
 
-    growing: ClassVar[dict[str, float]] = {"weight": 0.0}
+    _growing: ClassVar[dict[str, float]] = {"weight": 0.0}
     weight: Tensor
 
     def __init__(self, empty: Tensor) -> None:

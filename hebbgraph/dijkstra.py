@@ -50,9 +50,8 @@ class ScipyPathfinder(WavePathfinder):
 
     def _hops(self, edges: Edges, starts: Tensor) -> Tensor:
         matrix = _matrix(edges)
-        return torch.from_numpy(np.stack([_search(matrix, start)[0] for start in starts.cpu()])).to(
-            edges.cost
-        )
+        hops = np.stack([_search(matrix, start)[0] for start in starts.cpu()])
+        return torch.from_numpy(hops).to(edges.cost)
 
     def _batch(self, edges: Edges, starts: Tensor, goals: Tensor) -> list[list[int] | None]:
         matrix = _matrix(edges)

@@ -26,8 +26,8 @@ class _Fields(Store):
     radius of 0 marks no ball. Every other lobe is in ``lobes``. Subclasses say how a lobe responds.
     """
 
-    growing: ClassVar[dict[str, float]] = {"centres": 0.0, "radii": 0.0, "weight": 0.0}
-    precise = ("centres", "radii")
+    _growing: ClassVar[dict[str, float]] = {"centres": 0.0, "radii": 0.0, "weight": 0.0}
+    _precise = ("centres", "radii")
     centres: Tensor
     radii: Tensor
     weight: Tensor
@@ -64,7 +64,7 @@ class _Fields(Store):
             self.remove(listed)
             self.lobes.add(self._indices(listed), centres, radii, weight)
         elif listed:
-            self._reserve(list(self.growing), max(listed) + 1, self.capacity)
+            self._reserve(list(self._growing), max(listed) + 1, self.capacity)
             rows = slice(listed[0], listed[0] + 1) if len(listed) == 1 else self._indices(listed)
             self.centres[rows], self.radii[rows], self.weight[rows] = centres, radii.view(-1), weight
             self._remove_lobes(listed)
@@ -78,7 +78,7 @@ class _Fields(Store):
         """Take the vertices' fields away. Rows are zeroed, not subtracted, so no trace is left."""
         listed, held = vertex_list("vertices", vertices, self.capacity), self.radii.shape[0]
         rows = self._indices([vertex for vertex in listed if vertex < held])
-        for name in self.growing:
+        for name in self._growing:
             getattr(self, name).index_fill_(0, rows, 0)
         self._remove_lobes(listed)
 

@@ -41,7 +41,7 @@ class GraphMemory(Store):
         tensor([0., 1., 0.])
     """
 
-    growing: ClassVar[dict[str, float]] = {"src": 0, "dst": 0, "cost": math.inf, "inhibited": False}
+    _growing: ClassVar[dict[str, float]] = {"src": 0, "dst": 0, "cost": math.inf, "inhibited": False}
     src: Tensor
     dst: Tensor
     cost: Tensor  # infinite in an empty slot
@@ -125,7 +125,7 @@ class GraphMemory(Store):
         fresh = [(tail, head) for tail, head in dict.fromkeys(pairs) if head not in out[tail]]
         if len(fresh) > len(self._free):
             held = len(self.cost)
-            self._reserve(list(self.growing), self.n_edges + len(fresh))
+            self._reserve(list(self._growing), self.n_edges + len(fresh))
             self._free += range(held, len(self.cost))
         new = [heapq.heappop(self._free) for _ in fresh]
         for (tail, head), slot in zip(fresh, new, strict=True):
@@ -170,7 +170,7 @@ class GraphMemory(Store):
                 slots.append(self._out[tail].pop(head))
                 heapq.heappush(self._free, slots[-1])
         if slots:
-            self._put(slots, **{name: [blank] * len(slots) for name, blank in self.growing.items()})
+            self._put(slots, **{name: [blank] * len(slots) for name, blank in self._growing.items()})
 
     def inhibit(self, src: Indices, dst: Indices) -> None:
         """Stop edges from carrying activity, without forgetting them."""

@@ -25,7 +25,7 @@ except ModuleNotFoundError as error:
         "hebbgraph.testing needs hypothesis: pip install 'hebbgraph[testing]'", name=error.name
     ) from error
 
-__all__ = ["BINDING_LAWS", "Items", "check_binding", "check_encoding", "items", "seeded", "tensors"]
+__all__ = ["BINDING_LAWS", "Items", "check_binding", "check_encoding", "items", "tensors"]
 
 Bind = Callable[[Tensor, Tensor], Tensor]
 _COMPLEX = (torch.complex64, torch.complex128)

@@ -2,12 +2,14 @@
 
 from ._archive import CheckpointError
 from .agent import ARMS
+from .body import Body
 from .config import ARMSConfig
-from .controllers import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, ProportionalController
+from .controllers import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, ProportionalController, Transition
 from .handover import Handover
 from .learned import LearnedController
 from .pid import PIDController
 from .plans import Plan
+from .spaces import Spaces
 from .trip import Status
 
 __all__ = [
@@ -16,6 +18,7 @@ __all__ = [
     "GAVE_UP",
     "MOVING",
     "ARMSConfig",
+    "Body",
     "CheckpointError",
     "Controller",
     "Handover",
@@ -24,5 +27,7 @@ __all__ = [
     "PIDController",
     "Plan",
     "ProportionalController",
+    "Spaces",
     "Status",
+    "Transition",
 ]

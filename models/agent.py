@@ -302,6 +302,5 @@ class ARMS(nn.Module):
         """Read what :meth:`save` wrote. A user's own parts are passed again."""
         from .checkpoint import load
 
-        return load(cls, path, controller=controller, state=state, reachable=reachable).to(
-            find_device(device)
-        )
+        agent = load(cls, path, controller=controller, state=state, reachable=reachable)
+        return agent.to(find_device(device))

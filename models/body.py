@@ -55,14 +55,15 @@ class Body:
 
 def rest_action(spaces: Spaces) -> Point:
     """Zero where that is inside the bounds, else their middle."""
-    return [
-        0.0
-        if low < 0 < high
-        else (low + high) / 2
-        if high - low < math.inf
-        else min(max(0.0, low + 1), high - 1)
-        for low, high in zip(spaces.action_low, spaces.action_high, strict=True)
-    ]
+    return list(map(_rest, spaces.action_low, spaces.action_high))
+
+
+def _rest(low: float, high: float) -> float:
+    if low < 0 < high:
+        return 0.0
+    if high - low < math.inf:
+        return (low + high) / 2
+    return min(max(0.0, low + 1), high - 1)  # one bound only, so keep clear of it
 
 
 def action_reach(spaces: Spaces) -> Point:

@@ -16,8 +16,8 @@ class Bumps(Store):
     Past ``capacity`` the oldest rows are overwritten.
     """
 
-    growing: ClassVar[dict[str, float]] = {"rays": 0.0, "owner": -1}
-    precise = ("rays",)
+    _growing: ClassVar[dict[str, float]] = {"rays": 0.0, "owner": -1}
+    _precise = ("rays",)
     rays: Tensor  # (n, 2, dim)
     owner: Tensor  # -1 in an empty row
     written: Tensor
@@ -31,7 +31,7 @@ class Bumps(Store):
 
     def add(self, vertex: int, ray: Tensor) -> None:
         row = int(self.written) % self.capacity
-        self._reserve(list(self.growing), row + 1, self.capacity)
+        self._reserve(list(self._growing), row + 1, self.capacity)
         self.rays[row], self.owner[row] = ray, vertex
         self.written += 1
 

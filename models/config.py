@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ARMSConfig:
     """One ARMS loop runs every choice of these rules. Lengths are in the world's own units."""
 

@@ -115,7 +115,7 @@ class Steering(Controller):
         self._efforts = {True: Effort(), False: Effort()}
 
     @property
-    def effort(self) -> Effort:
+    def _effort(self) -> Effort:
         return self._efforts[self.training]
 
     def get_extra_state(self) -> Tensor:
@@ -128,18 +128,18 @@ class Steering(Controller):
         self._efforts[self.training] = Effort()
 
     def begin(self, state: Tensor, target: Tensor, tolerance: float) -> None:
-        effort = self.effort
+        effort = self._effort
         effort.target, effort.tolerance = self._local(target), tolerance / self._unit()
         effort.best, effort.stalls, effort.age, effort.integral = math.inf, 0, 0, None
 
     def outcome(self, state: Tensor) -> Outcome:
-        here, effort = self._local(state), self.effort
+        here, effort = self._local(state), self._effort
         if math.dist(here, effort.target) <= effort.tolerance:
             return ARRIVED
         return GAVE_UP if effort.stalls + 1 >= self.patience and not self._progressed(here) else MOVING
 
     def forward(self, state: Tensor, observation: Tensor) -> Tensor:
-        here, effort = self._local(state), self.effort
+        here, effort = self._local(state), self._effort
         effort.stalls = 0 if self._progressed(here) else effort.stalls + 1
         effort.best = min(effort.best, math.dist(here, effort.target))
         effort.state, effort.velocity, effort.age = here, minus(here, effort.state or here), effort.age + 1
@@ -153,7 +153,7 @@ class Steering(Controller):
         return 1.0
 
     def _progressed(self, here: Point) -> bool:
-        return math.dist(here, self.effort.target) < 0.99 * self.effort.best
+        return math.dist(here, self._effort.target) < 0.99 * self._effort.best
 
     def _act(self, error: Point, velocity: Point) -> Point:
         raise NotImplementedError

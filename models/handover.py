@@ -111,7 +111,7 @@ class Handover(Controller):
         if turn.learner:
             return self.learner(state, observation)
         action = as_tensor("a controller's action", self.given(state, observation))
-        self.learner.watch(state, action)
+        self.learner._watch(state, action)
         return action
 
     def learn(self, step: Transition) -> bool:
@@ -125,9 +125,8 @@ class Handover(Controller):
         if rescued or (outcome is GAVE_UP and not turn.rescue):
             merit = self.merit(turn.start)
             change = 0.5 * (1 - merit) if rescued else -0.05 * merit
-            self.merits.write(
-                self._place(turn.start), torch.tensor([[change]]).to(self.rescues.device), SPREAD
-            )
+            place = self._place(turn.start)
+            self.merits.write(place, torch.tensor([[change]]).to(place.device), SPREAD)
             self.rescues.add_(rescued)
         return improved or (rescued and int(self.rescues) == RESCUES)
 

@@ -78,7 +78,7 @@ class LearnedController(Controller):
         return cls(Spaces.of(env, state), **options)
 
     @property
-    def options(self) -> dict[str, int]:
+    def _options(self) -> dict[str, int]:
         """The keywords that make a blank controller like this one."""
         return {"seed": self.seed, "updates": self.updates, "capacity": self.replay.capacity}
 
@@ -95,7 +95,7 @@ class LearnedController(Controller):
     def reach(self) -> float:
         return self.skill.reach
 
-    def check(self, spaces: Spaces) -> None:
+    def _check(self, spaces: Spaces) -> None:
         """Refuse spaces of other sizes than it was made for."""
         if (sizes := Sizes.of(spaces)) != self.sizes:
             raise ValueError(
@@ -104,7 +104,7 @@ class LearnedController(Controller):
             )
 
     def tune(self, spaces: Spaces, body: Body) -> None:
-        self.check(spaces)
+        self._check(spaces)
         self.spaces, self._body, self._driver = spaces, body, None
         least, most = PRECISION
         stops = not (body.inertia or body.drifts)
@@ -133,7 +133,7 @@ class LearnedController(Controller):
         attempt.state, attempt.action = state.tolist(), action
         return torch.tensor(action, dtype=torch.float64).to(state.device)
 
-    def watch(self, state: Tensor, action: Tensor) -> None:
+    def _watch(self, state: Tensor, action: Tensor) -> None:
         """Be told, in place of ``forward``, of an action that another controller chose."""
         self._attempts[self.training] = Attempt(state=state.tolist(), action=action.flatten().tolist())
 
@@ -181,10 +181,10 @@ class LearnedController(Controller):
             count = min(self.updates, skill.steps % REHEARSAL < len(rows))
         skill.surprised = False
         for _ in range(count):
-            self.update(self.replay.sample(BATCH, rng, RECENCY))
+            self._update(self.replay.sample(BATCH, rng, RECENCY))
         return any(verdicts)
 
-    def update(self, rows: Tensor, rate: float | None = None) -> None:
+    def _update(self, rows: Tensor, rate: float | None = None) -> None:
         """One gradient step on rows of a replay."""
         self.skill.note_loss(self.fitter.step(self.model, rows, rate))
         self._snapshot = None
@@ -223,7 +223,7 @@ class LearnedController(Controller):
 
     def save(self, path: str | Path) -> None:
         """Write the network and its optimiser, but not the steps taken, to one safetensors file."""
-        header = {"spaces": asdict(self.spaces), "options": self.options}
+        header = {"spaces": asdict(self.spaces), "options": self._options}
         write(path, FORMAT, self._portable().state_dict(), header)
 
     @classmethod

@@ -58,10 +58,8 @@ class Lookahead:
         low = np.where(np.isfinite(spaces.action_low), spaces.action_low, rest - reach)
         high = np.where(np.isfinite(spaces.action_high), spaces.action_high, rest + reach)
         self.middle, self.half = _column((low + high) / 2), _column((high - low) / 2)
-        self.rest, self.scale = (
-            _column((2 * rest - low - high) / (high - low).clip(1e-30)),
-            _column(body.scale),
-        )
+        self.rest = _column((2 * rest - low - high) / (high - low).clip(1e-30))
+        self.scale = _column(body.scale)
         rng, shape = np.random.default_rng(0), (self.horizon.legs, len(low), PLANS)
         rounds = min(max(1, len(low) - 1), 5)  # more actuators take more rounds
         self.guesses = _guesses(shape, 1.0 if plain or body.drifts else 3.0, rng)

@@ -35,11 +35,11 @@ class PIDController(Steering):
         return self.body.unit
 
     def _progressed(self, here: Point) -> bool:
-        return self._law.progressed(self.effort, here)
+        return self._law.progressed(self._effort, here)
 
     def _act(self, error: Point, velocity: Point) -> Point:
         """The law's push, shortened until it fits the action space."""
-        effort = self.effort
+        effort = self._effort
         push = self._law.push(effort, error, velocity)
         excess = max(abs(x) / (room[x > 0] or math.inf) for x, room in zip(push, self._room, strict=True))
         effort.push = [x / max(1.0, excess) for x in push]

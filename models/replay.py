@@ -56,7 +56,7 @@ class Replay(Store):
     New rows wait in ``pending`` until :meth:`flush`. Past ``capacity`` the oldest are overwritten.
     """
 
-    growing: ClassVar[dict[str, float]] = {"rows": 0.0}
+    _growing: ClassVar[dict[str, float]] = {"rows": 0.0}
     rows: Tensor
 
     def __init__(self, sizes: Sizes, capacity: int) -> None:

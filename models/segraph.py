@@ -34,7 +34,7 @@ class Segraph(Store):
     Vertex buffers are indexed by vertex, and edge buffers by the graph memory's slots.
     """
 
-    growing: ClassVar[dict[str, float]] = _PER_VERTEX | _PER_EDGE
+    _growing: ClassVar[dict[str, float]] = _PER_VERTEX | _PER_EDGE
     visits: Tensor
     transits: Tensor  # times left again by a successful move
     last_seen: Tensor  # the step of the last visit
@@ -63,7 +63,7 @@ class Segraph(Store):
         self.graph = GraphMemory(self.capacity)
         self.bumps = Bumps(dim, 8 * dim * max(self.capacity, 1000))
         self.body: Body | None = None
-        for name in self.growing:
+        for name in self._growing:
             self.register_buffer(name, torch.zeros(0))
 
     @property
@@ -213,6 +213,6 @@ class _Shortcut:
             raise AttributeError(self.name) from None
 
 
-for _table, _names in (("_buffers", Segraph.growing), ("_modules", ("fields", "graph", "bumps"))):
+for _table, _names in (("_buffers", Segraph._growing), ("_modules", ("fields", "graph", "bumps"))):
     for _name in _names:
         setattr(Segraph, _name, _Shortcut(_table, _name))

@@ -70,11 +70,12 @@ def test_imports_point_one_way(folder):
 
 
 def test_importing_loads_only_what_is_needed():
-    show = "print(*{name.partition('.')[0] for name in sys.modules})"
+    show = "print(*sys.modules)"
     stages = "from hebbgraph import *", "import hebbgraph.train, hebbgraph.train.commands.bench"
     modules, commands = python("\n".join(["import sys", *(f"{stage}; {show}" for stage in stages)]), ROOT)
     assert "torch" in modules.split()
-    assert not set(modules.split()) & (EXTRAS | {"gymnasium", "shapely", "matplotlib", "hypothesis"})
+    heavy = {"gymnasium", "shapely", "matplotlib", "hypothesis", "torch._dynamo"}
+    assert not set(modules.split()) & (EXTRAS | heavy)
     assert not set(commands.split()) & EXTRAS
 
 

@@ -10,20 +10,13 @@ from importlib import import_module
 
 from hebbgraph import __version__
 
+from ._extras import EXTRAS, advice
+
 COMMANDS = {
     "explore": "learn a world, and save the agent, a summary and pictures",
     "navigate": "walk a saved agent from a start to a goal",
     "train-controller": "fit a controller to a saved run's executions",
     "bench": "run benchmark suites",
-}
-EXTRAS = {  # a package -> the extra that brings it
-    "stable_baselines3": "baselines",
-    "torchhd": "baselines",
-    "gymnasium_robotics": "robotics",
-    "ogbench": "robotics",
-    "mujoco": "robotics",
-    "dask": "cluster",
-    "distributed": "cluster",
 }
 MISTAKE = 2  # the exit status
 
@@ -78,7 +71,7 @@ def _cause(error: BaseException) -> str:
     while link is not None:  # Gymnasium wraps a failed import in errors of its own
         package = (link.name or "").partition(".")[0] if isinstance(link, ModuleNotFoundError) else ""
         if package in EXTRAS:
-            return f"this needs {package}: pip install 'hebbgraph[{EXTRAS[package]}]'"
+            return advice("this", package)
         link = link.__cause__
     return str(error)
 

@@ -74,7 +74,7 @@ def fit_controller(agent: ARMS, env: gym.Env | None, updates: int, steps: int, s
         held_out, fitted = shuffled.tensor_split([len(rows) // HELD_OUT])
         controller.model.standardise(fitted, body)
         for rate in np.linspace(RATE, 0, updates, endpoint=False):
-            controller.update(fitted[torch.from_numpy(rng.integers(len(fitted), size=BATCH))], float(rate))
+            controller._update(fitted[torch.from_numpy(rng.integers(len(fitted), size=BATCH))], float(rate))
         misses, sizes = controller.model.misses(held_out, excused=1.0)
     return Fit(controller, len(rows), (misses.sum() / sizes.sum()).item())
 

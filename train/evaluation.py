@@ -117,12 +117,8 @@ def walk(agent: ARMS, maze: Maze, start: np.ndarray, goal: np.ndarray, limit: in
     """Put a frozen agent at ``start`` and let it head for ``goal`` for at most ``limit`` steps."""
     maze.put(start)
     agent.reset()
-    trail, target, seen_goal, observation = (
-        [maze.position],
-        goal.tolist(),
-        maze.seen(goal),
-        maze.observation(),
-    )
+    trail, observation = [maze.position], maze.observation()
+    target, seen_goal = goal.tolist(), maze.seen(goal)
     while not (arrived := math.dist(maze.position, target) <= maze.step_length / 2) and len(trail) <= limit:
         observation = maze.step(agent(observation, seen_goal).cpu().numpy())[0]
         trail.append(maze.position)

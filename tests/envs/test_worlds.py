@@ -3,7 +3,6 @@
 import copy
 import json
 import pickle
-from importlib.util import find_spec
 
 import gymnasium as gym
 import numpy as np
@@ -14,8 +13,6 @@ from hebbgraph.envs import WORLDS, Maze, load_maze
 from hebbgraph.envs.generators import capsule_maze, lattice_maze
 from hebbgraph.envs.rendering import FREE, ROBOT, SOLID
 
-ENTRIES = {name: gym.spec(world).entry_point.partition(":")[0] for name, world in WORLDS.items()}
-WORLDS = {name: world for name, world in WORLDS.items() if find_spec(ENTRIES[name])}
 MAZES = [name for name in WORLDS if not name.startswith("mountaincar")]
 FILES = ["mouse.txt", "grid.map", "ros.yaml", "plain.txt", "plan.png"]
 

@@ -186,7 +186,7 @@ def test_a_loss_that_is_not_finite_warns_and_changes_nothing(trained):
     before, rows = copy.deepcopy(controller.state_dict()), controller.replay.latest(8)
     rows[0, -4] = 1e300
     with pytest.warns(RuntimeWarning, match="not finite"):
-        controller.update(rows)
+        controller._update(rows)
     assert not differences(before, controller.state_dict())
 
 

@@ -99,7 +99,6 @@ def learn_ppo_plus(env: gym.Env, steps: int, settings: PPOPlusSettings, seed: in
         learning_rate=settings.learning_rate,
         n_steps=settings.rollout,
         gamma=settings.gamma,
-        ent_coef=settings.entropy,
         policy_kwargs={"log_std_init": settings.log_std},
         seed=seed,
         device="cpu",

@@ -18,13 +18,13 @@ class PPOPlusSettings:
     bonus: float = 0.01
     """The weight of the novelty bonus, which has unit deviation."""
     reward_scale: float = 0.01
+    """What the env's rewards are multiplied by."""
     learning_rate: float = 1e-3
     gamma: float = 0.99
     rollout: int = 256
     """The decisions between updates."""
     log_std: float = 0.0
     """That of the first policy, whose targets span [-1, 1]."""
-    entropy: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import fields, replace
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 from rich.console import RenderableType
@@ -15,7 +14,7 @@ from .mazes import MASTERY, World, hastened, make_world, score_learning
 from .suite import Condition, Figures, Options, Results
 from .tables import NOTHING, cell, column, median, steps_until, table
 
-VARIANTS: dict[str, dict[str, Any]] = {  # changes to the fields of Tuning or of ARMSConfig
+VARIANTS: dict[str, dict[str, Any]] = {  # changes to the search's Tuning
     "default": {},
     "bumps block every heading alike": {"facing": 0.0},
     "bumps cast almost no shadow": {"shadow": 30.0},
@@ -48,14 +47,6 @@ def ablation_trial(
     return score_learning(agent, env, [budget], pairs, every)
 
 
-def _split(changes: Mapping[str, Any]) -> dict[str, Any]:
-    tuned = {field.name for field in fields(Tuning)}
-    return {
-        "tuning": replace(Tuning(), **{name: value for name, value in changes.items() if name in tuned}),
-        "config": ARMSConfig(**{name: value for name, value in changes.items() if name not in tuned}),
-    }
-
-
 def conditions(options: Options) -> list[Condition]:
     chosen = []
     for name, setting in SETTINGS.items():
@@ -63,7 +54,7 @@ def conditions(options: Options) -> list[Condition]:
         if options.quick:
             params |= {"world": hastened(setting.world), "budget": 600, "every": 300, "pairs": 2}
         for variant, changes in VARIANTS.items():
-            own = params | _split(changes)
+            own = params | {"config": ARMSConfig(), "tuning": Tuning(**changes)}
             chosen.append(Condition(f"{name}, {variant}", ablation_trial, own, 1 if options.quick else 8))
     return chosen
 

@@ -16,7 +16,8 @@ from importlib.util import find_spec
 import dask
 from distributed import Client, Future, KilledWorker, LocalCluster
 
-from .extras import MissingExtraError
+from hebbgraph.train._extras import MissingExtraError
+
 from .runner import Failure, Outcomes, attempt
 from .store import Record, identity
 from .suite import Trial

@@ -36,9 +36,8 @@ class Target(NamedTuple):
 
     def met(self, scores: Sequence[Figures]) -> bool:
         reach, spl = column(scores, "reach"), column(scores, "spl")
-        return (min(reach) if self.every else median(reach) or 0) >= self.reach and (
-            median(spl) or 0
-        ) >= self.spl
+        judged = min(reach) if self.every else median(reach) or 0
+        return judged >= self.reach and (median(spl) or 0) >= self.spl
 
 
 @dataclass(frozen=True)

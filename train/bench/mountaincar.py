@@ -101,18 +101,8 @@ def conditions(options: Options) -> list[Condition]:
 def report(results: Results, options: Options) -> Iterator[RenderableType]:
     rows = table(
         "MountainCar",
-        *(
-            "Level",
-            "Agent",
-            "Steps",
-            "Seeds",
-            "Return",
-            "Worst seed",
-            "Goal rate",
-            "Target",
-            "Met",
-            "Beats PPO+",
-        ),
+        *("Level", "Agent", "Steps", "Seeds", "Return", "Worst seed", "Goal rate"),
+        *("Target", "Met", "Beats PPO+"),
         caption=f"(Q1, median, Q3) of the median return and goal rate of the last {WINDOW} episodes.",
     )
     levels = {

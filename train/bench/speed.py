@@ -108,7 +108,7 @@ def _growth_rows(runs: Sequence[dict[int, Figures]]) -> Iterator[tuple[str, list
         [run[largest]["peak_bytes"] / 1e9 for run in runs],
         1,
     )
-    # Storage doubles when it is full, so linear growth may show as twice the bytes for a vertex.
+    # Storage grows in steps, so linear growth need not show as a ratio of exactly 1.
     per_vertex = [ratio / 10 for ratio in ratios("state_bytes", largest)]
     yield f"state per vertex, {largest:,} vertices over {largest // 10:,}", per_vertex, 2
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import hebbgraph
 from hebbgraph.models._files import write_atomically
+from hebbgraph.train._extras import EXTRAS
 
-from .extras import EXTRAS
 from .suite import Trial
 
 LIBRARIES = ("torch", "numpy", "scipy", "gymnasium", "shapely")

@@ -17,7 +17,7 @@ from ._flags import parse
 from ._world import read_options
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Rules(ARMSConfig):
     """The agent's rules and sizes (ARMSConfig). The defaults shown are those of the default preset."""
 

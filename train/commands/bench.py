@@ -10,7 +10,7 @@ from typing import Annotated
 import tyro
 from rich.console import Console
 
-from hebbgraph.train.bench.extras import require
+from hebbgraph.train._extras import require
 from hebbgraph.train.bench.runner import Outcomes, run_here
 from hebbgraph.train.bench.session import Session
 from hebbgraph.train.bench.suite import SUITES, Options, Trial

@@ -40,9 +40,8 @@ def write_animation(
             collection.remove()
     # With one palette for all, each frame stores only what has changed.
     palette = pictures[-1].quantize(COLOURS, Image.Quantize.FASTOCTREE)
-    palette.putpalette(
-        [255 if level > 251 else level for level in palette.getpalette() or ()]
-    )  # a true white
+    levels = palette.getpalette() or ()
+    palette.putpalette([255 if level > 251 else level for level in levels])  # a true white
     first, *rest = (picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures)
     content = io.BytesIO()
     first.save(

@@ -5,7 +5,8 @@ import pytest
 
 import hebbgraph
 from hebbgraph.models import ARMSConfig
-from hebbgraph.train.bench import extras, session, store
+from hebbgraph.train import _extras
+from hebbgraph.train.bench import session, store
 from hebbgraph.train.bench.suite import Condition
 
 
@@ -88,7 +89,7 @@ def test_a_stopped_run_keeps_its_trials_for_a_report(toy, bench):
 
 
 def test_a_missing_extra_is_named_before_any_work(toy, bench, monkeypatch):
-    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    monkeypatch.setattr(_extras, "find_spec", lambda name: None)
     toy.CONDITIONS += [Condition("a", toy.draw), Condition("b", toy.draw, {"x": 1}, needs=("ogbench",))]
     assert bench() == (2, "", "hebbgraph: 'b' needs ogbench: pip install 'hebbgraph[robotics]'\n")
     assert "hebbgraph[cluster]" in bench("--only", "a", "--workers", 1)[2]

@@ -16,6 +16,8 @@ EXTRAS = {
     "torchhd": Extra("baselines", "torch-hd"),
     "gymnasium_robotics": Extra("robotics", "gymnasium-robotics"),
     "ogbench": Extra("robotics", "ogbench"),
+    "mujoco": Extra("robotics", "mujoco"),
+    "dask": Extra("cluster", "dask"),
     "distributed": Extra("cluster", "distributed"),
 }
 
@@ -24,9 +26,14 @@ class MissingExtraError(ImportError):
     """An optional library is not installed. The message says how to get it."""
 
 
+def advice(user: str, *modules: str) -> str:
+    """One line that says what to install."""
+    libraries = " and ".join(EXTRAS[module].distribution for module in modules)
+    extras = ",".join(sorted({EXTRAS[module].name for module in modules}))
+    return f"{user} needs {libraries}: pip install 'hebbgraph[{extras}]'"
+
+
 def require(user: str, *modules: str) -> None:
     """Check that ``modules`` can be imported, without importing them."""
-    if missing := [EXTRAS[module] for module in modules if find_spec(module) is None]:
-        libraries = " and ".join(extra.distribution for extra in missing)
-        extras = ",".join(sorted({extra.name for extra in missing}))
-        raise MissingExtraError(f"{user} needs {libraries}: pip install 'hebbgraph[{extras}]'")
+    if missing := [module for module in modules if find_spec(module) is None]:
+        raise MissingExtraError(advice(user, *missing))
