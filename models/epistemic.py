@@ -65,7 +65,7 @@ class EpistemicSearch(Search):
         self.mutation.extend(trip, vertex)
 
     def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
-        """Link the tail to each field that the move passed through."""
+        """Link the tail to each field that the move passed through, and patch the first gap that it found."""
         segraph, tail = self.segraph, move.tail
         trail = [*move.trail[1:], move.target] if success else move.trail[1:]
         if tail is None or not trail:
@@ -79,6 +79,9 @@ class EpistemicSearch(Search):
         ]
         if fresh:
             segraph.link([tail] * len(fresh), fresh)
+        covered = (activations >= RIM).any(1).tolist()
+        if not all(covered):
+            self.mutation.patch(trip, trail[covered.index(False)], tail)
 
     def fell_short(self, trip: Trip, move: Move, here: Point) -> Move | None:
         """Refine a stressed edge: the larger of its two fields, or at a tie its head."""

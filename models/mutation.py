@@ -53,6 +53,11 @@ class Mutation:
         self._pack(balls, self._around(centre, CORE * radius), SHRINK * radius)
         self._add(trip, balls)
 
+    def patch(self, trip: Trip, point: Point, beside: int) -> None:
+        """Close a gap with a field smaller than its neighbour. At the cap, that would only open another."""
+        if self.segraph.n_vertices < self.segraph.capacity:
+            self._add(trip, [(point, SHRINK * self.segraph.radius(beside))])
+
     def link_overlapping(self, vertices: list[int]) -> None:
         """Link both ways to each overlapping field. Edges from unvisited vertices are inhibited ghosts."""
         segraph, fields = self.segraph, self.segraph.fields

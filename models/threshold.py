@@ -93,9 +93,11 @@ class ThresholdRouting(Routing):
             threshold.nudge(threshold.rise, rng)
 
     def give_way(self, trip: Trip, rng: Random) -> bool:
+        """A frozen agent cannot refine an edge that has failed, so it tries all the others first."""
         threshold = self._threshold(trip)
         opened = bool(trip.inhibited) or threshold.level > 0
-        trip.inhibited.clear()
+        if trip.learning or not threshold.level:
+            trip.inhibited.clear()
         if not threshold.failures:
             threshold.before = threshold.level
         threshold.failures += 1

@@ -175,10 +175,23 @@ def test_refinement_slows_at_the_cap():
 
 def test_a_move_links_its_tail_to_the_fields_that_it_passed_through():
     search = build([[0.0, 0.0], [3.0, 0.5], [3.0, 2.5], [6.0, 0.0]], [1.0] * 4)
-    move = Move(Purpose.EDGE, [6.0, 0.0], 0.1, 0, 3, trail=[[x / 2, 0.0] for x in range(9)])
+    move = Move(Purpose.EDGE, [6.0, 0.0], 0.1, 0, 3, trail=[[x, 0.0] for x in (0.0, 0.5, 2.5, 3.0, 3.5)])
     search.crossed(Trip(learning=True), move, 0, success=False)
     assert list(search.segraph.graph.successors(0)) == [1]
     assert not search.segraph.graph.predecessors(0)
+
+
+@pytest.mark.parametrize(("far", "cap", "patched"), [(3.0, 9, True), (1.9, 9, False), (3.0, 2, False)])
+def test_a_gap_that_a_move_passes_through_gets_a_field_while_there_is_room(far, cap, patched):
+    search = build([[0.0, 0.0], [far, 0.0]], [1.0, 1.0], max_vertices=cap)
+    move = Move(Purpose.EDGE, [far, 0.0], 0.1, 0, 1, trail=[[0.0, 0.0], [0.7, 0.0], [1.4, 0.0]])
+    search.crossed(Trip(learning=True), move, 0, success=True)
+    centres, radii = balls(search.segraph)
+    assert search.segraph.n_vertices == 2 + patched
+    if patched:
+        assert centres[2].tolist() == pytest.approx([1.4, 0.0])
+        assert radii[2] < 1
+        assert 0 in search.segraph.graph.predecessors(2)
 
 
 def test_at_the_cap_the_least_used_vertices_go_and_those_in_use_stay():

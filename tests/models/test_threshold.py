@@ -76,6 +76,18 @@ def test_pathing_failures_open_the_best_shut_edge_and_fall_ever_faster(routing):
     assert routing.state.fall == pytest.approx(0.8 * 0.001 + 0.2 * 0.75 * (5.0 - POOR + 0.002))
 
 
+def test_a_frozen_agent_tries_a_failed_edge_again_only_after_every_other(routing):
+    trip, routing.state = Trip(learning=False, inhibited=[1]), Threshold(average=0.1)
+    routing.reset(trip)
+    assert routing.find(trip, 0, 2) is None
+    assert routing.give_way(trip, Steady())
+    assert (routing.find(trip, 0, 2), trip.inhibited) == ([2], [1])
+    trip.inhibited.append(0)
+    while routing.find(trip, 0, 2) is None:
+        assert routing.give_way(trip, Steady())
+    assert not trip.inhibited
+
+
 def test_giving_way_ends_at_zero_and_then_says_that_nothing_is_left(routing):
     trip, routing.state, rng = Trip(learning=True), Threshold(level=5.0, fall=0.0), Random(0)
     assert [routing.give_way(trip, rng) for _ in range(4)] == [True, True, True, False]
