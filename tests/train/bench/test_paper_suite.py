@@ -1,4 +1,5 @@
 import io
+import itertools
 import json
 import re
 from pathlib import Path
@@ -35,13 +36,13 @@ def test_the_tables_in_the_docs_are_those_of_the_data_file():
     assert sorted(cells(section)) == sorted(printed(json.loads(DATA.read_text())))
 
 
-def test_the_data_file_has_table_1_at_full_length_and_skips_no_seed():
+def test_the_data_file_has_three_full_trials_for_each_cell_of_table_1_and_skips_no_seed():
     results = json.loads(DATA.read_text())
     assert set(results) <= {each.name for each in paper.conditions(Options())}
-    for name in {f"{maze}, {prior}" for maze in paper_report.TABLE_1 for prior in paper_report.PRIORS} & {
-        *results
-    }:
-        assert {(figures["steps"][-1], figures["trips"][-1]) for figures in results[name]} == {(200_000, 100)}
+    for maze, prior in itertools.product(paper_report.TABLE_1, paper_report.PRIORS):
+        ends = [(figures["steps"][-1], figures["trips"][-1]) for figures in results[f"{maze}, {prior}"]]
+        assert len(ends) >= 3
+        assert set(ends) == {(200_000, 100)}
     for recorded in results.values():
         assert [figures["seed"] for figures in recorded] == list(range(len(recorded)))
 
