@@ -120,7 +120,7 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
                 *(quartiles(returns, ".1f"), cell(min(returns), ".1f"), quartiles(rates, ".2f")),
                 f"≥ {RETURNS[level]}, rate ≥ {GOAL_RATE}" if judged else NOTHING,
                 verdict(middle >= RETURNS[level] and (median(rates) or 0) >= GOAL_RATE if judged else None),
-                verdict(None if rival is None or agent == "PPO+" else middle > rival),
+                verdict(None if rival is None or agent == "PPO+" or options.quick else middle > rival),
             )
     if levels:
         yield rows

@@ -81,7 +81,8 @@ def _table_1(results: Results) -> Table:
         for prior, theirs in zip(PRIORS, printed, strict=True):
             if trials := results.get(f"{maze}, {prior}"):
                 ours = _last(trials)
-                met = verdict((median(ours) or 0.0) >= theirs - MARGIN)
+                full_length = trials[0]["steps"][-1] == MARKS[-1]
+                met = verdict((median(ours) or 0.0) >= theirs - MARGIN if full_length else None)
                 rows.add_row(maze, prior, _steps(trials), str(len(ours)), quartiles(ours), cell(theirs), met)
     return rows
 
@@ -97,13 +98,16 @@ def _default(results: Results) -> Table:
 
 
 def _progress(results: Results) -> Table:
-    rows = table(
-        "R(G) on the way", "Condition", "Trials", *(f"{step:,}" for step in MARKS), caption="Medians."
-    )
     names = [f"5x5, {prior}" for prior in PRIORS] + [f"first radius {radius}" for radius in FIRST_RADII]
-    for name in names + [f"{maze} by stress, {prior}" for maze in CAPSULES for prior in PRIORS]:
-        if trials := results.get(name):
-            rows.add_row(name, str(len(trials)), *(_at(trials, step) for step in MARKS))
+    names += [f"{maze} by stress, {prior}" for maze in CAPSULES for prior in PRIORS]
+    shown = {name: trials for name in names if (trials := results.get(name))}
+    scored = {step for trials in shown.values() for step in trials[0]["steps"]}
+    marks = MARKS if scored.intersection(MARKS) else sorted(scored)  # quick trials end before the first
+    rows = table(
+        "R(G) on the way", "Condition", "Trials", *(f"{step:,}" for step in marks), caption="Medians."
+    )
+    for name, trials in shown.items():
+        rows.add_row(name, str(len(trials)), *(_at(trials, step) for step in marks))
     return rows
 
 

@@ -131,6 +131,8 @@ def test_mountaincar_goes_by_the_last_twenty_episodes(tmp_path):
     shown = [(row["Return"], row["Met"], row["Beats PPO+"]) for row in rows(table)]
     assert shown == [("95.0", "yes", "yes"), ("0.0", "-", "-"), ("0.0", "NO", "-")]
     assert Image.open(tmp_path / "mountaincar.png").width > 500
+    table, _ = mountaincar.report(results, Options(tmp_path, quick=True))
+    assert {(row["Met"], row["Beats PPO+"]) for row in rows(table)} == {("-", "-")}
 
 
 def test_the_settings_of_ppo_plus_were_searched_on_their_level():

@@ -61,6 +61,15 @@ def test_a_cell_is_judged_by_its_median_against_the_paper():
     ]
 
 
+def test_short_trials_are_shown_at_their_own_steps_and_not_judged():
+    brief = [{"steps": [500, 1000], "reliability": [0.125, 0.25], "reach": 0.25}]
+    assert printed({"5x5, naive": brief})[1:] == [
+        ["5x5", "naive", "1,000", "1", "0.250", "1.000", "-"],
+        ["Condition", "Trials", "500", "1,000"],
+        ["5x5, naive", "1", "0.125", "0.250"],
+    ]
+
+
 def test_the_default_protocol_is_the_papers():
     chosen = {each.name: each for each in paper.conditions(Options())}
     flat, deep = chosen["swap, astute"], chosen["4D, misled"]
@@ -73,7 +82,8 @@ def test_the_default_protocol_is_the_papers():
     assert {"level 3, paper", "level 3, PPO+"} <= set(chosen)
 
 
-def test_a_quick_run_leaves_a_file_from_which_its_report_is_made_again(bench, tmp_path, capsys):
+def test_a_quick_run_leaves_a_file_from_which_its_report_is_made_again(bench, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(paper, "QUICK_LOOKS", [(500, 2), (1000, 2)])
     status, out, _ = bench("paper", "--quick", "--only", "^(swap, misled|3D, naive)")
     assert status == 0
     assert [row[:4] for row in cells(out)[1:]] == [
