@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from hebbgraph import WavePathfinder
-from hebbgraph.fields import RIM
 
-from ._vectors import Point, along, dot, minus, unit
+from ._vectors import Point, dot, minus, unit
 from .segraph import Segraph
 from .trip import Trip
 
-OUTSKIRTS = 1.0, 2.0  # how far around a goal that no field holds, in units, a frozen agent looks
+OUTSKIRTS = 4.0  # how far beyond its fields, in units, a frozen agent still tries for a goal
 BURIED = 0.5  # how far past a bump, in units, a point is taken to be in the wall
 
 
@@ -67,11 +66,11 @@ def _spokes(segraph: Segraph, point: Point, vertices: list[int]) -> tuple[Tensor
 
 
 def outskirts(segraph: Segraph, point: Point) -> int | None:
-    """For a point that no field holds: the nearest of the visited vertices that hold a point around it."""
-    axes = torch.eye(len(point)).tolist()
-    around = [along(point, axis, sign * far) for axis in axes for sign in (-1, 1) for far in OUTSKIRTS]
-    held = {v for other in around for v in segraph.active(other, RIM) if segraph.visits[v].item()}
-    return min(sorted(held), key=lambda vertex: math.dist(segraph.centre(vertex), point), default=None)
+    """For a point that no field holds: the visited vertex whose field comes nearest, if one is near."""
+    fields = segraph.fields
+    gaps = (fields.centres - segraph.tensor(point)).norm(dim=1) - fields.radii
+    near = ((gaps <= OUTSKIRTS) & (fields.radii > 0) & (segraph.visits > 0)).nonzero().view(-1)
+    return int(near[gaps[near].argmin()]) if len(near) else None
 
 
 def best_anchor(segraph: Segraph, planner: WavePathfinder, trip: Trip, start: int, goal: Point) -> int | None:

@@ -49,13 +49,13 @@ class Yard(gym.Env):
         reward = 0.0 if self.prize is None else 10.0 * won - 0.01
         return self.seen(), reward, bool(won and self.ends), self.age == self.limit, info
 
-    def trip(self, agent, start, goal, limit=200):
-        """Whether a frozen agent gets within 0.2 of a goal."""
+    def trip(self, agent, start, goal, limit=200, within=0.2):
+        """Whether a frozen agent gets to a goal."""
         self.position, self.velocity = np.array(start, float), np.zeros(2)
         agent.eval().reset()
         for _ in range(limit):
             self.step(agent(self.seen(), np.array(goal, float)).numpy())
-            if np.linalg.norm(self.position - goal) < 0.2:
+            if np.linalg.norm(self.position - goal) < within:
                 return True
         return False
 

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box
+from scipy.spatial.distance import cdist
 from torch import nn
 
-from hebbgraph.models import ARMS, ARRIVED, GAVE_UP, MOVING, ARMSConfig, ProportionalController
+from hebbgraph.models import ARMS, ARRIVED, GAVE_UP, MOVING, ARMSConfig, ProportionalController, Status
 from hebbgraph.train import evaluate, learn
 
 AROUND_THE_FENCE = [2, 2], [8, 2]
@@ -157,9 +158,15 @@ def test_it_learns_to_keep_out_of_a_hazard(yard, keyed):
     assert (waypoints - torch.tensor([2, 5])).norm(dim=1).min() > 1.1
 
 
-def test_a_frozen_agent_tries_for_a_goal_just_beyond_its_fields(yard):
-    env = yard(limit=8)
+@pytest.mark.parametrize("degrees", [0, 45, 90, 120])
+def test_a_frozen_agent_tries_for_a_goal_up_to_twelve_steps_beyond_its_fields(yard, degrees):
+    env, start = yard(gain=0.05, limit=8), np.array([2.0, 2.0])
     agent = learn(ARMS.for_env(env, seed=0), env, 400)
-    beyond = next(y for y in np.arange(3, 10, 0.1) if agent.plan([2, 2], [2, y]) is None) + 0.5
-    assert agent.plan([2, 2], [2, beyond]) is None
-    assert env.trip(agent, [2, 2], [2, beyond])
+    fields, heading = agent.segraph.arrays(), np.radians(degrees)
+    ray = start + np.arange(0, 3, 0.01)[:, None] * [np.cos(heading), np.sin(heading)]
+    steps_beyond = (cdist(ray, fields["centres"]) - fields["radii"]).min(1) / env.gain
+    near, far = ray[steps_beyond > 10][0], ray[steps_beyond > 20][0]
+    assert agent.plan(start, near) is None
+    assert env.trip(agent, start, near, within=0.05)
+    assert not env.trip(agent, start, far)
+    assert agent.status is Status.NO_ROUTE
