@@ -1,16 +1,24 @@
 """The ARMS policy, its config and its controllers."""
 
-from ._archive import CheckpointError
 from .agent import ARMS
-from .body import Body
+from .body.frame import Body
+from .body.spaces import Spaces
 from .config import ARMSConfig
-from .controllers import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, ProportionalController, Transition
-from .handover import Handover
-from .learned import LearnedController
-from .pid import PIDController
-from .plans import Plan
-from .spaces import Spaces
-from .trip import Status
+from .control.handover import Handover
+from .control.learned.controller import LearnedController
+from .control.pid import PIDController
+from .control.protocol import (
+    ARRIVED,
+    GAVE_UP,
+    MOVING,
+    Controller,
+    Outcome,
+    ProportionalController,
+    Transition,
+)
+from .segraph.plans import Plan
+from .segraph.trip import Status
+from .storage.archive import CheckpointError
 
 __all__ = [
     "ARMS",

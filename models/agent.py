@@ -14,26 +14,27 @@ from torch import Tensor, nn
 
 from hebbgraph import ScipyPathfinder, WavePathfinder
 
-from ._memo import pack, rebuild, unpack
-from ._vectors import Point
 from .arms import Loop
-from .body import STEPS_PER_UNIT, Body, Calibration, rest_action
+from .body.frame import STEPS_PER_UNIT, Body, Calibration, rest_action
+from .body.spaces import Percept, Spaces, StateFunction, as_tensor
+from .body.vectors import Point
+from .checkpoint import load, save
 from .config import ARMSConfig
-from .controllers import Controller, Transition
-from .drift import DriftSearch
-from .epistemic import EpistemicSearch
-from .frontier import FrontierSearch
+from .control.protocol import Controller, Transition
+from .paper.epistemic import EpistemicSearch
+from .paper.threshold import ThresholdRouting
 from .parts import find_device, make_controller
 from .pilot import Pilot
-from .plans import Plan, make_plan
-from .priors import Prior, Reachable
-from .rewards import RouteRewards, VertexRewards
-from .routing import CostRouting
-from .search import Search
-from .segraph import Segraph
-from .spaces import Percept, Spaces, StateFunction, as_tensor
-from .threshold import ThresholdRouting
-from .trip import Status, Trip
+from .search.drift import DriftSearch
+from .search.frontier import FrontierSearch
+from .segraph.growth import Search
+from .segraph.plans import Plan, make_plan
+from .segraph.priors import Prior, Reachable
+from .segraph.rewards import RouteRewards, VertexRewards
+from .segraph.routing import CostRouting
+from .segraph.segraph import Segraph
+from .segraph.trip import Status, Trip
+from .storage.memo import pack, rebuild, unpack
 
 _NO_HOOKS = Controller()
 
@@ -285,8 +286,6 @@ class ARMS(nn.Module):
 
     def save(self, path: str | Path) -> None:
         """Write the whole agent to one safetensors file."""
-        from .checkpoint import save
-
         save(self, path)
 
     @classmethod
@@ -300,7 +299,5 @@ class ARMS(nn.Module):
         reachable: Reachable | None = None,
     ) -> Self:
         """Read what :meth:`save` wrote. A user's own parts are passed again."""
-        from .checkpoint import load
-
         agent = load(cls, path, controller=controller, state=state, reachable=reachable)
         return agent.to(find_device(device))

@@ -7,12 +7,12 @@ from random import Random
 
 from hebbgraph.fields import RIM
 
-from ._vectors import Point, along, minus, random_direction, random_point, unit
-from .anchors import anchors, best_anchor, outskirts
-from .body import Body
-from .rewards import Rewards
-from .search import Search
-from .trip import Aim, Move, Purpose, Status, Trip
+from .body.frame import Body
+from .body.vectors import Point, along, minus, random_direction, random_point, unit
+from .segraph.anchors import anchors, best_anchor, outskirts
+from .segraph.growth import Search
+from .segraph.rewards import Rewards
+from .segraph.trip import Aim, Move, Purpose, Status, Trip
 
 PASSING = 0.35  # how near to a field's centre, in radii, a route must pass
 HOMES = 3  # the vertices that a lost agent tries to reach before it makes a new one

@@ -4,26 +4,23 @@ from __future__ import annotations
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from hebbgraph import __version__
 
-from . import _archive
-from ._archive import CheckpointError
+from .body.spaces import Spaces
 from .config import ARMSConfig
 from .parts import describe_controller, restore_controller
-from .spaces import Spaces
+from .storage import archive
+from .storage.archive import CheckpointError
 
-if TYPE_CHECKING:
-    from .agent import ARMS
+Agent = TypeVar("Agent", bound=Any)
 
-Agent = TypeVar("Agent", bound="ARMS")
-
-FORMAT = _archive.Format("hebbgraph agent", 1)
+FORMAT = archive.Format("hebbgraph agent", 1)
 _KEYS = {"config", "spaces", "seed", "training", "controller", "own_parts", "notes"}
 
 
-def save(agent: ARMS, path: str | Path) -> None:
+def save(agent: Any, path: str | Path) -> None:
     """Write the agent, leaving the file as it was if that fails."""
     controller = describe_controller(agent.controller)
     own = {
@@ -41,17 +38,17 @@ def save(agent: ARMS, path: str | Path) -> None:
         "own_parts": [name for name, used in own.items() if used],
         "notes": agent.notes,
     }
-    _archive.write(path, FORMAT, agent.state_dict(), header)
+    archive.write(path, FORMAT, agent.state_dict(), header)
 
 
 def read_header(path: str | Path) -> dict[str, Any]:
     """What a file says of its agent, without building it."""
-    return _complete(path, _archive.read_header(path, FORMAT))
+    return _complete(path, archive.read_header(path, FORMAT))
 
 
 def load(kind: type[Agent], path: str | Path, **parts: Any) -> Agent:
     """Build the agent on the CPU. ``parts`` are ``controller``, ``state`` and ``reachable``, or None."""
-    state, header = _archive.read(path, FORMAT)
+    state, header = archive.read(path, FORMAT)
     _check_parts(path, _complete(path, header)["own_parts"], parts)
     passed = parts["controller"] is not None
     try:
@@ -59,7 +56,7 @@ def load(kind: type[Agent], path: str | Path, **parts: Any) -> Agent:
         if not passed:
             parts["controller"] = restore_controller(header["controller"], spaces)
         agent = kind(spaces, ARMSConfig(**header["config"]), seed=header["seed"], **parts)
-        _archive.restore(agent, state)
+        archive.restore(agent, state)
     except (LookupError, RuntimeError, TypeError, ValueError) as error:
         fault = "does not fit the controller that was passed" if passed else "is damaged"
         raise CheckpointError(f"{path} {fault}: {' '.join(str(error).split()):.300}") from error

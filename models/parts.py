@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from .controllers import ProportionalController
-from .handover import Handover
-from .learned import LearnedController
-from .pid import PIDController
-from .spaces import Spaces
+from .body.spaces import Spaces
+from .control.handover import Handover
+from .control.learned.controller import LearnedController
+from .control.pid import PIDController
+from .control.protocol import ProportionalController
 
 
 def make_controller(controller: nn.Module | str | os.PathLike | None, spaces: Spaces, seed: int) -> Any:

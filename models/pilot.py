@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._vectors import Point
 from .arms import Loop
-from .body import Body
-from .controllers import ARRIVED, MOVING, Controller, Outcome
-from .trip import Move, Purpose, Status, Trip
+from .body.frame import Body
+from .body.vectors import Point
+from .control.protocol import ARRIVED, MOVING, Controller, Outcome
+from .segraph.trip import Move, Purpose, Status, Trip
 
 DECISIONS = 24  # pieces of planning in one call, after which the agent waits for a step
 MOVE_LIMIT = 200  # steps, after which a move fails whatever its controller says

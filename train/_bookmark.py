@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 
 from hebbgraph.models import ARMS
-from hebbgraph.models.spaces import Spaces
+from hebbgraph.models.body.spaces import Spaces
 
 NOTE = "bookmark"  # the key in ``agent.notes``
 _RESTORABLE = "fingerprint", "get_state", "set_state", "observation"  # what our own envs have

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from hebbgraph._checks import check_count
 from hebbgraph.models import ARMS, LearnedController
-from hebbgraph.models.controllers import Transition
-from hebbgraph.models.fitting import RATE
-from hebbgraph.models.replay import Replay, Sizes
-from hebbgraph.models.spaces import Percept, as_tensor
+from hebbgraph.models.body.spaces import Percept, as_tensor
+from hebbgraph.models.control.learned.fitting import RATE
+from hebbgraph.models.control.learned.replay import Replay, Sizes
+from hebbgraph.models.control.protocol import Transition
 
 from .learning import learn
 

@@ -201,7 +201,7 @@ def test_local_waves_change_no_decision(monkeypatch):
         return learn(ARMS.for_env(env, seed=0), env, 1500).state_dict()
 
     whole = run()
-    monkeypatch.setattr("hebbgraph.models.segraph.MANY_EDGES", 0)
+    monkeypatch.setattr("hebbgraph.models.segraph.segraph.MANY_EDGES", 0)
     assert_same(whole, run())
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from hebbgraph.models.body import Calibration
-from hebbgraph.models.gaps import Probe, Survey, Tuning, _clearance
-from hebbgraph.models.spaces import Spaces
+from hebbgraph.models.body.frame import Calibration
+from hebbgraph.models.body.spaces import Spaces
+from hebbgraph.models.search.gaps import Probe, Survey, Tuning, _clearance
 
 
 def measure(env, seed):

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from hebbgraph.models.body import Body
-from hebbgraph.models.controllers import Transition
-from hebbgraph.models.dynamics import Dynamics
-from hebbgraph.models.fitting import Fitter
-from hebbgraph.models.replay import Replay, Sizes
-from hebbgraph.models.skill import Skill
-from hebbgraph.models.snapshot import Snapshot
+from hebbgraph.models.body.frame import Body
+from hebbgraph.models.control.learned.dynamics import Dynamics
+from hebbgraph.models.control.learned.fitting import Fitter
+from hebbgraph.models.control.learned.replay import Replay, Sizes
+from hebbgraph.models.control.learned.skill import Skill
+from hebbgraph.models.control.learned.snapshot import Snapshot
+from hebbgraph.models.control.protocol import Transition
 
 BODY = Body([0.0, 0.0], [1.5, 1.5])
 

@@ -9,7 +9,7 @@ import pytest
 
 import hebbgraph.envs  # noqa: F401
 from hebbgraph.models import ARMS
-from hebbgraph.models.export import arrays
+from hebbgraph.models.segraph.export import arrays
 from hebbgraph.train import evaluate, learn
 
 DATA = Path(__file__).parent / "data"

@@ -12,14 +12,14 @@ from hebbgraph import WavePathfinder
 from hebbgraph.envs import WORLDS
 from hebbgraph.models import ARMS, ARMSConfig
 from hebbgraph.models.arms import Loop
-from hebbgraph.models.body import Body
-from hebbgraph.models.epistemic import EpistemicSearch
-from hebbgraph.models.priors import Prior
-from hebbgraph.models.pruning import delete
-from hebbgraph.models.rewards import VertexRewards
-from hebbgraph.models.segraph import SMALLEST, Segraph
-from hebbgraph.models.threshold import ThresholdRouting
-from hebbgraph.models.trip import Aim, Move, Purpose, Trip
+from hebbgraph.models.body.frame import Body
+from hebbgraph.models.paper.epistemic import EpistemicSearch
+from hebbgraph.models.paper.threshold import ThresholdRouting
+from hebbgraph.models.segraph.priors import Prior
+from hebbgraph.models.segraph.pruning import delete
+from hebbgraph.models.segraph.rewards import VertexRewards
+from hebbgraph.models.segraph.segraph import SMALLEST, Segraph
+from hebbgraph.models.segraph.trip import Aim, Move, Purpose, Trip
 from hebbgraph.train import evaluate, learn
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import hebbgraph.envs  # noqa: F401
 from hebbgraph.models import ARMS
-from hebbgraph.models.export import arrays, node_link
+from hebbgraph.models.segraph.export import arrays, node_link
 from hebbgraph.train import learn
 
 

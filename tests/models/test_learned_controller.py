@@ -22,8 +22,8 @@ from hebbgraph.models import (
     PIDController,
     ProportionalController,
 )
-from hebbgraph.models._archive import restore
 from hebbgraph.models.parts import describe_controller, restore_controller
+from hebbgraph.models.storage.archive import restore
 from hebbgraph.train import evaluate, learn
 
 

@@ -5,9 +5,9 @@ import pytest
 
 from hebbgraph import WavePathfinder
 from hebbgraph.models import ARMSConfig
-from hebbgraph.models.segraph import Segraph
-from hebbgraph.models.threshold import Threshold, ThresholdRouting
-from hebbgraph.models.trip import Trip
+from hebbgraph.models.paper.threshold import Threshold, ThresholdRouting
+from hebbgraph.models.segraph.segraph import Segraph
+from hebbgraph.models.segraph.trip import Trip
 
 
 class Steady(Random):

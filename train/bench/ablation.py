@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 from rich.console import RenderableType
 
 from hebbgraph.models import ARMS, ARMSConfig
-from hebbgraph.models.frontier import FrontierSearch, Tuning
+from hebbgraph.models.search.frontier import FrontierSearch, Tuning
 
 from .mazes import MASTERY, World, hastened, make_world, score_learning
 from .suite import Condition, Figures, Options, Results

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import hebbgraph
-from hebbgraph.models._files import write_atomically
+from hebbgraph.models.storage.files import write_atomically
 from hebbgraph.train._extras import EXTRAS
 
 from .suite import Trial

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import count, takewhile
 from pathlib import Path
 
-from hebbgraph.models._files import PARTIAL
+from hebbgraph.models.storage.files import PARTIAL
 
 from ._world import World
 

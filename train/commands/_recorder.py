@@ -14,7 +14,7 @@ import gymnasium as gym
 from hebbgraph.envs import Maze
 from hebbgraph.envs.layout import Problem
 from hebbgraph.models import ARMS
-from hebbgraph.models.export import arrays
+from hebbgraph.models.segraph.export import arrays
 from hebbgraph.train.evaluation import MazeScore, evaluate
 from hebbgraph.train.learning import Step
 

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 import hebbgraph
 from hebbgraph.envs import Maze
 from hebbgraph.models import ARMS
-from hebbgraph.models._files import write_atomically
+from hebbgraph.models.storage.files import write_atomically
 from hebbgraph.train import plots
 
 from ._folder import CURVE, SEGRAPH, SUMMARY

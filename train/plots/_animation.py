@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image, ImageSequence
 
-from hebbgraph.models._files import write_atomically
+from hebbgraph.models.storage.files import write_atomically
 
 from ._canvas import any_script, entitle
 from ._worlds import draw_graph, draw_world

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from hebbgraph.envs import Maze
 from hebbgraph.models import ARMS
-from hebbgraph.models.export import arrays
+from hebbgraph.models.segraph.export import arrays
 
 from ._canvas import BLACK, SKY, VERMILION, entitle, plain
 

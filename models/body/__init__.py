@@ -1,0 +1,1 @@
+"""What observations and actions mean: spaces, calibration and the frame."""

@@ -1,0 +1,1 @@
+"""A controller that learns the body from the agent's own steps."""

@@ -1,0 +1,1 @@
+"""The default rules: where to probe, which edge to take, and what places are worth."""

@@ -1,0 +1,1 @@
+"""Vertices, edges, counts and failures, held in the neural modules."""

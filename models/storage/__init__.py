@@ -1,0 +1,1 @@
+"""Atomic safetensors files."""
