@@ -2,22 +2,16 @@
 
 from .agent import ARMS
 from .body.frame import Body
+from .body.signals import Status
 from .body.spaces import Spaces
 from .config import ARMSConfig
 from .control.handover import Handover
 from .control.learned.controller import LearnedController
 from .control.pid import PIDController
-from .control.protocol import (
-    ARRIVED,
-    GAVE_UP,
-    MOVING,
-    Controller,
-    Outcome,
-    ProportionalController,
-    Transition,
-)
-from .segraph.plans import Plan
-from .segraph.trip import Status
+from .control.proportional import ProportionalController
+from .control.protocol import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, Transition
+from .policy import Policy
+from .search.plans import Plan
 from .storage.archive import CheckpointError
 
 __all__ = [
@@ -34,6 +28,7 @@ __all__ = [
     "Outcome",
     "PIDController",
     "Plan",
+    "Policy",
     "ProportionalController",
     "Spaces",
     "Status",

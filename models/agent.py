@@ -1,59 +1,41 @@
-"""ARMS as a policy module: observations in, actions out."""
+"""ARMS as a policy module: observations in, actions out, for one body or many."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from pathlib import Path
-from random import Random
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hebbgraph import ScipyPathfinder, WavePathfinder
-
-from .arms import Loop
-from .body.frame import STEPS_PER_UNIT, Body, Calibration, rest_action
-from .body.spaces import Percept, Spaces, StateFunction, as_tensor
-from .body.vectors import Point
+from .body.calibration import Calibration
+from .body.frame import Body
+from .body.rows import Rows, RowStore, cleared
+from .body.signals import Sight, Status, Steps
+from .body.spaces import Percept, Spaces, StateFunction
 from .checkpoint import load, save
 from .config import ARMSConfig
-from .control.protocol import Controller, Transition
-from .paper.epistemic import EpistemicSearch
-from .paper.threshold import ThresholdRouting
-from .parts import find_device, make_controller
-from .pilot import Pilot
-from .search.drift import DriftSearch
-from .search.frontier import FrontierSearch
+from .control.adapter import batched
+from .parts import choose_controller, find_device, make_controller, make_search
+from .policy import Policy
+from .search.plans import Plan, make_plan
 from .segraph.growth import Search
-from .segraph.plans import Plan, make_plan
 from .segraph.priors import Prior, Reachable
-from .segraph.rewards import RouteRewards, VertexRewards
-from .segraph.routing import CostRouting
 from .segraph.segraph import Segraph
-from .segraph.trip import Status, Trip
-from .storage.memo import pack, rebuild, unpack
-
-_NO_HOOKS = Controller()
-
-
-@dataclass
-class _Life:
-    """The training state that is not in a buffer or a rule."""
-
-    trip: Trip = field(default_factory=lambda: Trip(learning=True))
-    calibration: Calibration = field(default_factory=Calibration)
-    body: Body | None = None
-    steps: int = 0
+from .storage.memo import pack, unpack
 
 
 class ARMS(nn.Module):
     """A policy that grows a graph over a continuous world until it can go from anywhere to anywhere.
 
-    Build one with :meth:`for_env`. In training mode, follow each call with :meth:`observe`.
+    Build one with :meth:`for_env`. In training mode, follow each call with :meth:`observe`. A batch of
+    observations is so many bodies, which all learn into one segraph; their number may change at any call.
     """
+
+    search: Search | None  # None until the body is measured
 
     def __init__(
         self,
@@ -64,6 +46,7 @@ class ARMS(nn.Module):
         controller: nn.Module | str | None = None,
         state: StateFunction | None = None,
         reachable: Reachable | None = None,
+        periods: Sequence[float | None] | None = None,
     ) -> None:
         super().__init__()
         config = ARMSConfig() if config is None else config
@@ -72,23 +55,17 @@ class ARMS(nn.Module):
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise ValueError(f"seed must be an integer, 0 or more, not {seed!r}")
         self.spaces, self.config, self.seed = spaces, config, int(seed)
-        self.segraph = Segraph(spaces.state_dim, config, self.seed)
-        self.planner = WavePathfinder() if config.planner == "waves" else ScipyPathfinder()
+        exact = config.fields == "exact"
+        self.segraph = Segraph(spaces.state_dim, config.max_vertices, exact, config.n_cells, self.seed)
+        self.calibration = Calibration(spaces, self.seed, config.step, periods)
         self.controller = make_controller(controller, spaces, self.seed)
-        self._state_function, self._life, self._trial = state, _Life(), Trip(learning=False)
-        self._rngs = {True: Random(self.seed), False: Random(self.seed)}
-        rule = CostRouting if config.routing == "cost" else ThresholdRouting
-        self._routing = rule(self.segraph, self.planner)
-        self._prior = Prior(config.prior, self.segraph, reachable)
-        self._choose_rules(FrontierSearch if config.search == "frontier" else EpistemicSearch)
-        self._pilot: Pilot | None = None  # until the body is measured
-        self._pending: list[tuple[Percept, Tensor]] = []  # the step, if any, that awaits its observe
+        self.steering = RowStore()  # the controller's state of each body in training
+        self.pending = RowStore()  # the step that awaits its observe, and the last states of ended episodes
+        self.add_module("search", None)
+        self._state_function, self._prior = state, Prior(config.prior, self.segraph, reachable)
+        self._live = _Live(self.controller, automatic=controller is None)
         self.notes: dict[str, Any] = {}
         """Anything that JSON can hold. It is saved with the agent, but is not in the ``state_dict``."""
-
-    def _choose_rules(self, search: type[Search]) -> None:
-        self._search = search(self._routing, self.config, self._prior, self._rngs[True])
-        self._rewards = (RouteRewards if self.config.rewards == "routes" else VertexRewards)(self._search)
 
     @classmethod
     def for_env(
@@ -101,19 +78,20 @@ class ARMS(nn.Module):
         state: StateFunction | None = None,
         reachable: Reachable | None = None,
         device: torch.device | str = "cpu",
+        periods: Sequence[float | None] | None = None,
     ) -> Self:
-        """An untrained agent for an env's spaces. It keeps nothing else of the env.
+        """An untrained agent for the spaces of an env or a vector env. It keeps nothing else of the env.
 
         Args:
-            controller: ``"learned"``, or a module with ``begin``, ``forward`` and ``outcome``.
-                By default a PID that tunes itself.
-            state: From an observation to the point at which the graph lives.
+            controller: ``"pid"``, ``"learned"``, or a module with ``begin``, ``forward`` and ``outcome``.
+                By default the PID where probing shows that it fits, and the learned controller elsewhere.
+            state: From one observation to the point at which the graph lives.
             reachable: From ``(n, dim)`` points to ``(n,)`` values from 0 to 1, for the astute and
                 misled priors.
+            periods: For each axis of the state, the length after which it wraps, or None.
         """
-        agent = cls(
-            Spaces.of(env, state), config, seed=seed, controller=controller, state=state, reachable=reachable
-        )
+        parts: dict[str, Any] = {"controller": controller, "state": state, "reachable": reachable}
+        agent = cls(Spaces.of(env, state), config, seed=seed, periods=periods, **parts)
         return agent.to(find_device(device))
 
     @property
@@ -122,167 +100,231 @@ class ARMS(nn.Module):
 
     @property
     def steps(self) -> int:
-        """The training steps observed so far."""
-        return self._life.steps
+        """The training steps observed so far, over all bodies."""
+        return self._live.steps
 
     @property
-    def status(self) -> Status:
-        """How things stand with the goal of the last call."""
-        return Status.CALIBRATING if self._pilot is None else self._trip.status
-
-    @property
-    def _hooks(self) -> Controller:
-        """The controller, or if it has only the three required methods, one whose hooks do nothing."""
-        controller = self._modules["controller"]
-        return controller if isinstance(controller, Controller) else _NO_HOOKS
-
-    @property
-    def _trip(self) -> Trip:
-        return self._life.trip if self.training else self._trial
-
-    def reset(self) -> None:
-        """Begin a new trip: the next observation need not follow from the last."""
-        if self.training:
-            self._life.trip, self._pending = Trip(learning=True), []
-            self._life.calibration.interrupt()
+    def status(self) -> Any:
+        """How things stand with the goal of the last call: a :class:`Status`, or after a batch a list."""
+        live, every = self._live, list(Status)
+        if self.search is None:
+            statuses = [Status.CALIBRATING] * max(live.bodies, 1)
+        elif self.training:
+            statuses = [every[code] for code in self.search.status().tolist()]
         else:
-            self._trial = Trip(learning=False)
-            self._rngs[False].seed(self.seed)
-        self._routing.reset(self._trip)
-        self._hooks.reset()
+            statuses = [every[code] for code in live.trial["status"].tolist()] if live.trial else []
+        return statuses if live.batched else next(iter(statuses), Status.NO_GOAL)
+
+    def reset(self, mask: Any = None) -> None:
+        """Begin new trips, for the bodies of a ``(B,)`` mask or for all.
+
+        Their next observations need not follow from the last, and a step that awaits its
+        :meth:`observe` is not learnt from.
+        """
+        live = self._live
+        if not self.training:
+            if mask is None or live.policy is None or not live.trial:
+                live.trial = {}
+            else:
+                live.trial = live.policy.reset(live.trial, self._mask("mask", mask, len(live.trial["status"])))
+            return
+        if not live.bodies:
+            return
+        pending = self.pending.rows
+        if mask is None:
+            mask = torch.ones(live.bodies, dtype=torch.bool, device=self.device)
+            pending.pop("action", None)
+        mask = self._mask("mask", mask, live.bodies)
+        if "action" in pending:
+            pending["void"] = mask | pending["void"] if "void" in pending else mask
+        if self.search is None:
+            self.calibration.reset(mask)
+        else:
+            self.search.reset(mask)
+            self.steering.rows = cleared(self.steering.rows, mask)
 
     def forward(self, observation: Any, goal: Any = None) -> Tensor:
-        """The next action. With no ``goal``, nor one in a goal dict, the agent follows its own aims."""
-        percept = self.spaces.perceive(observation, self._state_function, self.device)
-        goal = percept.goal if goal is None else goal
-        goal = None if goal is None else self.spaces.point("goal", goal).tolist()
-        training, hooks = self.training, self._hooks
-        if self._pilot is None and training:
-            self._calibrate(percept.state.tolist())
-        if self._pilot is None:
-            probe = self._life.calibration.probe
-            values = probe(self.spaces, self._rngs[True]) if training else rest_action(self.spaces)
-        else:
-            if hooks.ready or not training:
-                self._search.reach = hooks.reach
-                self._pilot.advance(self.controller, self._trip, percept.state, goal, self._rngs[training])
-            values = self._ask_controller(percept)
-        action = self._bounded(values, percept.state.device)
-        if training:
-            self._pending[:] = [(percept, action)]
-            if self._trial.move is not None:  # its route may not outlive what is learnt now
-                self._trial = Trip(learning=False)
-        return action
+        """The next action of each body: ``(B, ...)`` in and out, or one observation and one action.
+
+        ``goal`` is one point for all bodies, or one for each. With none, nor any in a goal dict, the
+        agent follows its own aims.
+        """
+        live, spaces = self._live, self.spaces
+        percept = spaces.perceive(observation, self._state_function, self.device, goal)
+        live.batched = percept.batched
+        actions = self._explore(percept) if self.training else self._perform(percept)
+        return spaces.shaped(actions, percept.batched)
+
+    def _explore(self, percept: Percept) -> Tensor:
+        """One training tick: read the outcomes, update the memories, choose the next moves, and steer."""
+        live, steering = self._live, self.steering
+        live.policy = None
+        with torch.no_grad():
+            if len(percept.state) != live.bodies:
+                self._start(len(percept.state))
+            if self.search is None:
+                needed = live.pilot.needs_body
+                if (body := self.calibration.measured(percept.state, needed)) is not None:
+                    self._embody(body)
+                    self._start(live.bodies)
+            pilot, search = live.pilot, self.search
+            if search is None:
+                actions = self.calibration.probe()
+            else:
+                frame = self.segraph.frame
+                goal = None if percept.goal is None else frame(percept.goal)
+                sight = Sight(frame(percept.state), percept.state, percept.observation, goal)
+                if pilot.ready:
+                    rows, arrived, gave_up = pilot.judge(steering.rows, sight)
+                    rows, actions = pilot.steer(rows, sight, search.advance(sight, arrived, gave_up, pilot.reach))
+                else:
+                    rows, actions = pilot.practise(steering.rows, sight)
+                steering.rows = rows
+            actions = self.spaces.bounded(actions)
+        before = self.pending.rows
+        pending = {"state": percept.state, "observation": percept.observation, "action": actions}
+        if "ended" in before:  # a vector env may spend the step after an ending on the reset
+            pending["void"] = before["ended"] & (percept.state == before["state"]).all(1)
+        self.pending.rows = pending
+        return actions
+
+    def _perform(self, percept: Percept) -> Tensor:
+        """One tick of the frozen policy, whose state the agent keeps between calls."""
+        live, policy = self._live, self._policy()
+        if not live.trial or len(live.trial["status"]) != len(percept.state):
+            live.trial = policy.initial_state(len(percept.state))
+        actions, live.trial = policy.act(percept, live.trial, skip=percept.state.is_cpu)
+        return actions
 
     def observe(
-        self, observation: Any, reward: float = 0.0, terminated: bool = False, truncated: bool = False
+        self, observation: Any, reward: Any = 0.0, terminated: Any = False, truncated: Any = False
     ) -> None:
-        """Report what the last action led to. In eval mode only the end of an episode matters."""
+        """Report what the last actions led to. In eval mode only the end of an episode matters.
+
+        Where an episode has ended, ``observation`` is its last one. If the body then acts on that very
+        observation, as under Gymnasium's next-step autoreset, that step is taken for the reset.
+        """
+        live, before = self._live, self.pending.rows
         percept = self.spaces.perceive(observation, self._state_function, self.device)
-        if not math.isfinite(reward):
-            raise ValueError(f"reward must be finite, not {reward}")
-        if self.training and self._pending:
-            (before, action), life = self._pending.pop(), self._life
-            life.steps = self._search.now = life.steps + 1
-            if action.device != percept.state.device:  # it was loaded or moved since it acted
-                state, seen, action = (tensor.to(self.device) for tensor in (*before[:2], action))
-                before = Percept(state, seen, None)
-            step = Transition(*before[:2], action, *percept[:2], bool(terminated or truncated))
-            if self._hooks.learn(step):
-                self._search.doubt()
-            if self._pilot is None and step.last:
-                life.calibration.record(percept.state.tolist())
-            elif self._pilot is not None and (reward or step.last):
-                loop, here = self._pilot.loop, self._pilot.body.to_frame(percept.state.tolist())
-                loop.reward(life.trip, here, float(reward), terminated, self._rngs[True])
-                if truncated and not terminated:
-                    loop.interrupted(life.trip, here, self._rngs[True])
-        if terminated or truncated:
-            self.reset()
+        reward, terminated, last = self.spaces.outcomes(reward, terminated, truncated, percept.state)
+        if self.training and "action" in before:
+            if len(percept.state) != live.bodies:
+                raise ValueError(f"{live.bodies} bodies acted, but {len(percept.state)} are observed")
+            valid = ~before["void"] if "void" in before else None
+            acted = before["state"], before["observation"], before["action"]
+            steps = Steps(*acted, percept.state, percept.observation, reward, terminated, last, valid)
+            live.steps, live.policy = live.steps + live.bodies, None
+            self.pending.rows = {}
+            with torch.no_grad():
+                self._learn(steps)
+            if valid is not None:
+                self.reset(~valid)
+            if last is not None and percept.batched:
+                self.pending.rows = {"ended": last, "state": percept.state}
+        if last is not None:
+            self.reset(last if percept.batched else None)
+
+    def _learn(self, steps: Steps) -> None:
+        pilot, search, body = self._live.pilot, self.search, self.segraph.body
+        improved = pilot.study(self.steering.rows, steps)
+        if search is None:
+            self.calibration.record(steps)
+            return
+        if improved:
+            search.doubt()
+        search.observe(steps)
+        if self.segraph.body is not body:  # the search has measured the scales again
+            self._tune()
+
+    def freeze(self) -> Policy:
+        """What the agent has learnt, as a pure function of explicit state. Later learning leaves it alone."""
+        return Policy(self.spaces, self._state_function, self.segraph, self.search, self._live.pilot)
+
+    def _policy(self) -> Policy:
+        """The snapshot that eval mode runs. It is taken again once the agent has changed."""
+        live = self._live
+        stamp = [(id(part), 0 if part.is_inference() else part._version) for part in self.segraph.buffers()]
+        if live.policy is None or stamp != live.stamp:
+            live.policy, live.stamp, live.trial = self.freeze(), stamp, {}
+        return live.policy
 
     def plan(self, start: Any, goal: Any) -> Plan | None:
         """The waypoints from one state to another and their reliability, or None if it knows no route."""
-        start, goal = self.spaces.point("start", start).tolist(), self.spaces.point("goal", goal).tolist()
-        return None if self._life.body is None else make_plan(self._routing, self._life.body, start, goal)
+        start, goal = (self.spaces.point(*named).to(self.device) for named in (("start", start), ("goal", goal)))
+        return None if self.search is None else make_plan(self.segraph, self.search, start, goal)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, Any]:
-        """The frozen agent's action, as Stable-Baselines3 asks for it: for one observation or a batch of one.
+        """The frozen agent's actions, as Stable-Baselines3 asks for them: for one observation or a batch.
 
-        The agent remembers its own trip, so ``state`` is only handed back, and ``episode_start``
-        begins a new one. A frozen agent never explores, whatever ``deterministic`` says.
+        The agent remembers its own trips, so ``state`` is only handed back, and ``episode_start``
+        begins new ones, row by row. A frozen agent never explores, whatever ``deterministic`` says.
         """
-        observation, batched = self.spaces.unbatch(observation)
-        training = self.training
+        training, trial = self.training, self._live.trial
         try:
             self.eval()
             if episode_start is not None and np.any(episode_start):
-                self.reset()
-            action = self(observation).cpu().numpy()
+                fits = bool(trial) and np.shape(episode_start) == tuple(trial["status"].shape)
+                self.reset(episode_start if fits else None)
+            return self(observation).cpu().numpy(), state
         finally:
             self.train(training)
-        return action[None] if batched else action, state
 
-    def _calibrate(self, state: Point) -> None:
-        life, step = self._life, self.config.step
-        if step is not None and not self._hooks.needs_body:
-            life.body = Body(state, [STEPS_PER_UNIT * step] * len(state))
-        else:
-            life.calibration.record(state)
-            life.body = life.calibration.fit(self.spaces, step)
-        if life.body is not None:
-            life.calibration = Calibration()
-            self._embody()
+    def _mask(self, name: str, mask: Any, bodies: int) -> Tensor:
+        mask = torch.as_tensor(mask).to(self.device, torch.bool)
+        if mask.shape not in ((bodies,), ()):
+            raise ValueError(f"{name} must have one entry for each of {bodies} bodies, not {tuple(mask.shape)}")
+        return mask.expand(bodies)
 
-    def _embody(self) -> None:
-        """Hand the measured body to the parts that work in its frame."""
-        body = self.segraph.body = self._life.body
-        self._pilot = None
-        if body is None:
-            return
-        search = DriftSearch if body.drifts else FrontierSearch
-        if self.config.search == "frontier" and not isinstance(self._search, search):
-            self._choose_rules(search)
-        self._hooks.tune(self.spaces, body)
-        precision = self._hooks.precision / body.unit if self._hooks.precision else body.precision
-        self._pilot = Pilot(Loop(self._search, self._rewards, body, precision), body)
-
-    def _ask_controller(self, percept: Percept) -> Point:
-        action = as_tensor("a controller's action", self.controller(percept.state, percept.observation))
-        values = (action if action.dim() == 1 else action.flatten()).tolist()
-        if len(values) != len(self.spaces.action_low) or not math.isfinite(sum(values)):
+    def _start(self, bodies: int) -> None:
+        """Give each of so many bodies a new trip."""
+        if self.config.search == "epistemic" and bodies > 1:
             raise ValueError(
-                f"a controller's action must be {len(self.spaces.action_low)} finite numbers, not {values}"
+                f"the paper's rules train one body, not {bodies}: pass one env, or use the default ARMSConfig()"
             )
-        return values
+        self._live.bodies, self.pending.rows = bodies, {}
+        if self.search is None:
+            self.calibration.start(bodies)
+        else:
+            self.search.start(bodies)
+            self.steering.rows = self._live.pilot.blank(bodies)
 
-    def _bounded(self, action: Point, device: torch.device) -> Tensor:
-        spaces = self.spaces
-        clipped = list(map(min, map(max, action, spaces.action_low), spaces.action_high))
-        tensor = torch.tensor(clipped, dtype=getattr(torch, spaces.action_dtype))
-        return (tensor if len(spaces.action_shape) == 1 else tensor.view(spaces.action_shape)).to(device)
+    def _embody(self, body: Body) -> None:
+        """Hand the measured body to the parts that work in its frame."""
+        live = self._live
+        if live.automatic and self.config.search == "frontier":
+            self.controller = choose_controller(body, self.spaces, self.seed).train(self.training)
+            live.pilot = batched(self.controller)
+        self.segraph.embody(body)
+        self._tune()
+        self.search = make_search(self.segraph, self.config, self._prior, live.pilot, self.seed).to(self.device)
 
-    def _rules(self) -> dict[str, Any]:
-        return {"search": self._search, "routing": self._routing, "rewards": self._rewards}
+    def _tune(self) -> None:
+        assert self.segraph.body is not None
+        self._live.pilot.tune(self.spaces, self.segraph.body)
+        self._live.pilot.to(self.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._live.policy = None
+        self._live.pilot.to(self.device)
+        return self
 
     def get_extra_state(self) -> Tensor:
-        rules = {name: rule.state for name, rule in self._rules().items()}
-        held = [tensor for percept, action in self._pending for tensor in (*percept[:2], action)]
-        pending = [(tensor.tolist(), str(tensor.dtype).removeprefix("torch.")) for tensor in held]
-        return pack({"life": self._life, "rng": self._rngs[True].getstate()[1], "pending": pending, **rules})
+        live, body = self._live, self.segraph.body
+        kept = {"steps": live.steps, "bodies": live.bodies, "automatic": live.automatic}
+        return pack({**kept, "body": body and asdict(body)})
 
     def set_extra_state(self, state: Tensor) -> None:
-        saved = unpack(state)
-        self._life, self._trial = rebuild(_Life, saved["life"]), Trip(learning=False)
-        self._rngs[True].setstate((Random.VERSION, tuple(saved["rng"]), None))
-        self._embody()
-        for name, rule in self._rules().items():
-            if rule.state is not None:
-                rule.state = rebuild(type(rule.state), saved[name])
-        self._search.now = self._life.steps
-        held = [torch.tensor(values, dtype=getattr(torch, dtype)) for values, dtype in saved["pending"]]
-        self._pending = [(Percept(held[0], held[1], None), held[2])] if held else []
+        """Torch calls this before it loads the children, so it can build those that the saved agent had."""
+        saved, live = unpack(state), self._live
+        live.steps, live.bodies, live.policy = saved["steps"], saved["bodies"], None
+        live.automatic = saved["automatic"]
+        if saved["body"] is None:
+            self.search, self.segraph.body = None, None
+        else:
+            self._embody(Body(**saved["body"]))
 
     def save(self, path: str | Path) -> None:
         """Write the whole agent to one safetensors file."""
@@ -301,3 +343,16 @@ class ARMS(nn.Module):
         """Read what :meth:`save` wrote. A user's own parts are passed again."""
         agent = load(cls, path, controller=controller, state=state, reachable=reachable)
         return agent.to(find_device(device))
+
+
+class _Live:
+    """The agent's plain attributes, kept apart because setting one on an ``nn.Module`` is slow."""
+
+    def __init__(self, controller: nn.Module, automatic: bool) -> None:
+        self.pilot = batched(controller)  # the controller, behind the protocol for many bodies
+        self.automatic = automatic  # whether probing chooses the controller
+        self.steps = self.bodies = 0
+        self.batched = False  # whether the last call had a batch axis
+        self.policy: Policy | None = None
+        self.stamp: list[tuple[int, int]] = []  # the segraph's buffers as the policy found them
+        self.trial: Rows = {}  # the policy's state

@@ -8,11 +8,20 @@ from typing import Any
 import torch
 from torch import nn
 
+from hebbgraph import ScipyPathfinder, WavePathfinder
+
+from .body.frame import Body
 from .body.spaces import Spaces
+from .config import ARMSConfig
+from .control.batch import BatchController
 from .control.handover import Handover
 from .control.learned.controller import LearnedController
 from .control.pid import PIDController
-from .control.protocol import ProportionalController
+from .control.proportional import ProportionalController
+from .search.frontier import FrontierSearch
+from .segraph.growth import Search
+from .segraph.priors import Prior
+from .segraph.segraph import Segraph
 
 
 def make_controller(controller: nn.Module | str | os.PathLike | None, spaces: Spaces, seed: int) -> Any:
@@ -34,6 +43,25 @@ def make_controller(controller: nn.Module | str | os.PathLike | None, spaces: Sp
         if isinstance(part, LearnedController):
             part._check(spaces)
     return controller
+
+
+def choose_controller(body: Body, spaces: Spaces, seed: int) -> nn.Module:
+    """The PID where probing shows that it fits the body, and the learned controller elsewhere."""
+    return PIDController() if body.linear and not body.drifts else LearnedController(spaces, seed=seed)
+
+
+def make_search(segraph: Segraph, config: ARMSConfig, prior: Prior, pilot: BatchController, seed: int) -> Search:
+    """The rules for a config and a measured body."""
+    body = segraph.body
+    assert body is not None
+    waves = WavePathfinder() if config.planner == "waves" else ScipyPathfinder()
+    precision = pilot.precision / body.unit if pilot.precision else body.precision
+    first_radius = config.first_radius and config.first_radius / body.unit
+    if config.search == "epistemic":
+        raise NotImplementedError
+    if body.drifts:
+        raise NotImplementedError
+    return FrontierSearch(segraph, waves, precision, prior, first_radius, seed)
 
 
 def describe_controller(controller: nn.Module) -> dict[str, Any] | None:

@@ -1,77 +1,88 @@
-"""The part of the ARMS loop that chooses what to try next and grows the segraph."""
+"""What the agent asks of a search: the rules that choose each body's next move and grow the segraph."""
 
 from __future__ import annotations
 
-from random import Random
-from typing import Any
+from typing import NamedTuple
 
-from ..body.vectors import Point
-from ..config import ARMSConfig
-from .priors import Prior
-from .pruning import delete, expendable, usefulness
-from .routing import Routing
-from .trip import Aim, Move, Trip
+from torch import Tensor, nn
+
+from hebbgraph import Edges, WavePathfinder
+
+from ..body.rows import Rows
+from ..body.signals import Move, Sight, Steps
+from .segraph import Segraph
 
 
-class Search:
-    """A rule for goals and mutation. Only training mode calls it.
+class Routes(NamedTuple):
+    """What a frozen agent may know of the segraph's edges."""
 
-    ``state`` is a dataclass that is saved with the agent.
-    """
+    edges: Edges  # at their cost on the way to a goal; a doubtful edge is dear, and only a useless one shut
+    toward_reward: Tensor | None = None  # (E,) their cost on the way to reward, if any is known
+    rewards: Tensor | None = None  # (V,) the cost of ending at each vertex; infinite where nothing is earned
+    hazards: bool = False  # whether leaving the edges has ever ended an episode badly
 
-    state: Any = None
-    hindsight = False  # whether a move that ends off its target leaves an edge to where it did end
 
-    def __init__(self, routing: Routing, config: ARMSConfig, prior: Prior, rng: Random) -> None:
-        self.routing, self.segraph, self.planner = routing, routing.segraph, routing.planner
-        self.config, self.prior, self.rng = config, prior, rng
-        self.now = 0  # the agent's step count
-        self.reach = 1.0  # the share of a probe's full length that the controller can be trusted with
+class Guide(nn.Module):
+    """The frozen part of a search. It is pure, has fixed shapes, and never waits for the host."""
 
-    def choose(self, trip: Trip, here: Point) -> Aim | None:
-        """The next thing to try; None asks to be called again."""
+    def blank(self, bodies: int) -> Rows:
+        """The state of bodies that begin a trip: all zeros."""
         raise NotImplementedError
 
-    def settle(self, trip: Trip, here: Point) -> int:
-        """A new vertex for an agent that is in no field it can use."""
-        return self.add(trip, here, self.first_radius(1.0))
+    def forward(
+        self, rows: Rows, sight: Sight, arrived: Tensor, gave_up: Tensor, skip: bool = False
+    ) -> tuple[Rows, Move, Tensor]:
+        """The next state, the moves and the ``(B,)`` status codes, given how the last moves stand.
 
-    def first_radius(self, otherwise: float) -> float:
-        """The configured radius, in units, if the segraph is still empty."""
-        body, radius = self.segraph.body, self.config.first_radius
-        return radius / body.unit if radius and body and not self.segraph.n_vertices else otherwise
+        With ``skip`` it may wait for the host, to leave out work that would change nothing.
+        """
+        raise NotImplementedError
 
-    def add(self, trip: Trip, centre: Point, radius: float) -> int:
-        """A new vertex, for which another is deleted if the segraph is full."""
-        if self.segraph.n_vertices >= self.segraph.capacity:
-            self.make_room(trip)
-        return self.segraph.add(centre, radius)
 
-    def make_room(self, trip: Trip) -> None:
-        """Delete one vertex."""
-        scores = usefulness(self.segraph, self.now)
-        delete(self.segraph, trip, expendable(self.segraph, self.planner, trip, scores))
+class Search(nn.Module):
+    """Only training mode calls these. A search holds its segraph by reference, not as a child module.
 
-    def discover(self, trip: Trip, move: Move, here: Point) -> int | None:
-        """The vertex at which a successful move to a bare point has ended, if it deserves one."""
-        return None
+    All that it must remember is in its ``state_dict``, or in columns that it adds to the segraph.
+    """
 
-    def salvage(self, move: Move, here: Point) -> bool:
-        """Whether the place at which a probe ran out of time deserves a vertex."""
-        return False
+    def __init__(self, segraph: Segraph, waves: WavePathfinder, precision: float) -> None:
+        """``precision`` is the least tolerance, in units, that the controller can meet."""
+        super().__init__()
+        self.segraph: Segraph
+        self.__dict__["segraph"], self.waves, self.precision = segraph, waves, precision
 
-    def crossed(self, trip: Trip, move: Move, slot: int, success: bool) -> None:
-        """An edge was attempted and counted."""
+    def start(self, bodies: int) -> None:
+        """Forget every body's trip, and serve this many bodies from now on."""
+        raise NotImplementedError
 
-    def visited(self, trip: Trip, vertex: int, visits: int) -> None:
-        """The agent has come to a vertex, which it has now done so many times."""
+    def reset(self, mask: Tensor) -> None:
+        """The next points of the bodies in a ``(B,)`` mask will not follow from their last."""
+        raise NotImplementedError
 
-    def fell_short(self, trip: Trip, move: Move, here: Point) -> Move | None:
-        """A move failed: refine, and perhaps propose the next move."""
-        return None
+    def advance(self, sight: Sight, arrived: Tensor, gave_up: Tensor, reach: float) -> Move:
+        """Learn from the moves that have ended, and say what each body does next.
 
-    def no_path(self, aim: Aim) -> None:
-        """No route leads to what :meth:`choose` chose."""
+        Args:
+            arrived, gave_up: The controller's ``(B,)`` verdicts. They mean nothing for a body with no move.
+            reach: The share of a probe's full length that the controller can be trusted with.
+        """
+        raise NotImplementedError
+
+    def observe(self, steps: Steps) -> None:
+        """Take note of a tick's rewards and endings. :meth:`reset` follows for the episodes that ended."""
+        raise NotImplementedError
+
+    def status(self) -> Tensor:
+        """Each body's status code, ``(B,)``."""
+        raise NotImplementedError
 
     def doubt(self) -> None:
-        """What was learnt of walls and failures may no longer hold."""
+        """The controller has improved, so what was learnt of failures may no longer hold."""
+
+    def routes(self) -> Routes:
+        """The edges' costs, for :meth:`ARMS.plan` and the frozen policy."""
+        raise NotImplementedError
+
+    def guide(self) -> Guide | None:
+        """A frozen snapshot with rules of its own; None to follow :meth:`routes` from vertex to vertex."""
+        return None

@@ -1,0 +1,62 @@
+"""What passes between the agent's parts on each tick. Every tensor has a row for each of B bodies.
+
+A *state* is in the world's own coordinates. A *point* is a state in the body's frame: ``k`` float32
+coordinates, in units of about three steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import StrEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Status(StrEnum):
+    """What the agent is doing about its goal. In a tensor, a status is its position in this list."""
+
+    CALIBRATING = "calibrating"
+    NO_GOAL = "no goal"
+    EN_ROUTE = "en route"
+    ARRIVED = "arrived"
+    NO_ROUTE = "no route"
+
+    @property
+    def code(self) -> int:
+        """The integer that stands for this status in a tensor."""
+        return list(Status).index(self)
+
+
+class Sight(NamedTuple):
+    """Where the bodies are, and where they are asked to be."""
+
+    point: Tensor  # (B, k)
+    state: Tensor  # (B, dim)
+    observation: Tensor  # (B, ...): all that a controller may see
+    goal: Tensor | None  # (B, k) points; None where the bodies follow their own aims
+
+
+class Move(NamedTuple):
+    """What a search asks of a controller."""
+
+    target: Tensor  # (B, k) points
+    tolerance: Tensor  # (B,) the distance, in units, that counts as arrival; 0 holds the target for good
+    begun: Tensor | None  # (B,) which moves are new on this tick; None if none is
+    value: Callable[[Tensor], Tensor] | None = None
+    """The worth of ending a plan in each of some states. A controller that plans on a model seeks
+    reward plus this, in place of the target."""
+
+
+class Steps(NamedTuple):
+    """One training step of every body, in the world's own coordinates."""
+
+    state: Tensor  # (B, dim)
+    observation: Tensor  # (B, ...)
+    action: Tensor  # (B, actuators), flat
+    next_state: Tensor
+    next_observation: Tensor
+    reward: Tensor | None  # (B,) float32; None if every reward is 0
+    terminated: Tensor | None  # (B,) bool; None if no episode ended on this tick
+    last: Tensor | None  # (B,) terminated or truncated; None likewise
+    valid: Tensor | None  # (B,) False in a row that is a reset and no step; None if every row is a step

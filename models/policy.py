@@ -1,0 +1,106 @@
+"""A frozen agent, as a pure function of explicit state."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .body.frame import rest_action
+from .body.rows import Rows, cleared
+from .body.signals import Sight, Status
+from .body.spaces import Percept, Spaces, StateFunction
+from .control.batch import BatchController
+from .search.navigator import Navigator
+from .segraph.growth import Guide, Search
+from .segraph.segraph import Segraph
+
+GUIDE, CONTROL = "guide_", "control_"  # what the names of the two parts' state begin with
+
+
+class Policy(nn.Module):
+    """What :meth:`ARMS.freeze` returns: ``actions, state = policy(observations, goals, state)``.
+
+    The state is a dict of tensors with a row for each body, and ``state["status"]`` holds each body's
+    :attr:`Status.code`. A call has fixed shapes, changes neither the policy nor its arguments, and never
+    waits for the host, so ``torch.compile`` and ``torch.export`` take it whole. It therefore does not
+    check its input for NaN. A one-body controller or ``state=`` function of your own runs in Python, body by body.
+    """
+
+    rest: Tensor
+    guide: Guide | None  # None if the agent had not measured its body
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        state: StateFunction | None,
+        segraph: Segraph,
+        search: Search | None,
+        controller: BatchController,
+    ) -> None:
+        super().__init__()
+        self.spaces, self._state_function = spaces, state
+        with torch.inference_mode(False), torch.no_grad():
+            self.register_buffer("rest", torch.tensor(rest_action(spaces), device="cpu").to(segraph.device))
+            if search is None:
+                self.guide = None
+            else:
+                self.frame, self.controller = copy.deepcopy(segraph.frame), controller.frozen()
+                self.guide = search.guide() or Navigator(segraph, search.routes(), search.precision, search.waves)
+        self.eval()
+
+    def initial_state(self, batch: int) -> Rows:
+        """The state of so many bodies that begin a trip. It is all zeros."""
+        if isinstance(batch, bool) or not hasattr(batch, "__index__") or batch < 1:
+            raise ValueError(f"batch must be a positive integer, not {batch!r}")
+        state = {"status": self.rest.new_zeros(batch, dtype=torch.long)}
+        if self.guide is None:
+            return state
+        return state | _named(GUIDE, self.guide.blank(batch)) | _named(CONTROL, self.controller.blank(batch))
+
+    def reset(self, state: Rows, mask: Any) -> Rows:
+        """The state with new trips for the bodies of a ``(B,)`` mask."""
+        mask = torch.as_tensor(mask).to(state["status"].device, torch.bool)
+        if mask.shape != state["status"].shape:
+            raise ValueError(f"mask must have shape {tuple(state['status'].shape)}, not {tuple(mask.shape)}")
+        return cleared(state, mask)
+
+    def forward(self, observations: Any, goals: Any, state: Rows) -> tuple[Tensor, Rows]:
+        """Each body's action, and the next state.
+
+        Args:
+            observations: ``(B, ...)``, or a dict of such tensors.
+            goals: ``(B, dim)``, which may change at any step. None follows a goal dict's
+                ``desired_goal``, or else the reward.
+        """
+        percept = self.spaces.perceive(observations, self._state_function, self.rest.device, goals, check=False)
+        if percept.state.shape[0] != state["status"].shape[0]:
+            raise ValueError(
+                f"the state is of {state['status'].shape[0]} bodies, but {percept.state.shape[0]} are observed"
+            )
+        actions, state = self.act(percept, state)
+        return self.spaces.shaped(actions, percept.batched), state
+
+    @torch.no_grad()
+    def act(self, percept: Percept, state: Rows, skip: bool = False) -> tuple[Tensor, Rows]:
+        """:meth:`forward` on flat actions. With ``skip`` it may wait for the host, to leave out idle work."""
+        if self.guide is None:
+            status = torch.full_like(state["status"], Status.CALIBRATING.code)
+            return self.spaces.bounded(self.rest.expand(status.shape[0], -1)), {"status": status}
+        goal = None if percept.goal is None else self.frame(percept.goal)
+        sight = Sight(self.frame(percept.state), percept.state, percept.observation, goal)
+        control, arrived, gave_up = self.controller.judge(_part(CONTROL, state), sight)
+        guide, move, status = self.guide(_part(GUIDE, state), sight, arrived, gave_up, skip)
+        control, actions = self.controller.steer(control, sight, move)
+        after = {"status": status} | _named(GUIDE, guide) | _named(CONTROL, control)
+        return self.spaces.bounded(actions), {name: after[name] for name in state}
+
+
+def _named(prefix: str, rows: Rows) -> Rows:
+    return {prefix + name: part for name, part in rows.items()}
+
+
+def _part(prefix: str, state: Rows) -> Rows:
+    return {name[len(prefix) :]: part for name, part in state.items() if name.startswith(prefix)}
