@@ -5,7 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from ..body.frame import Frame
+
+
+def to_states(segraph: Any, points: Tensor) -> np.ndarray:
+    """``(n, k)`` points as ``(n, dim)`` float64 states, on the host because a device may lack float64."""
+    frame = segraph.frame if segraph.device.type == "cpu" else Frame(segraph.body)
+    return frame.to_world(points.detach().cpu(), torch.float64).numpy()
 
 
 def arrays(segraph: Any) -> dict[str, np.ndarray]:
@@ -21,14 +30,21 @@ def arrays(segraph: Any) -> dict[str, np.ndarray]:
         ``successes``, ``failures`` and ``reliability`` ``(E,)``.
     """
     body, graph, radii = segraph.body, segraph.graph, _array(segraph.fields.radii)
-    origin, scale = (0.0, np.ones(segraph.dim)) if body is None else (body.origin, np.array(body.scale))
     vertices, slots = np.flatnonzero(radii), np.flatnonzero(np.isfinite(_array(graph.cost)))
     ends = np.stack([_array(graph.src)[slots], _array(graph.dst)[slots]], axis=1)
-    semi_axes = radii[vertices, None] * scale
+    if body is None:
+        centres, scale, unit = np.zeros((0, segraph.dim)), np.ones(segraph.dim), 1.0
+    else:
+        centres, scale, unit = (
+            to_states(segraph, segraph.fields.centres)[vertices],
+            np.array(body.scale),
+            body.unit,
+        )
+    radii = radii[vertices].astype(np.float64)
     return {
-        "centres": _array(segraph.fields.centres)[vertices] * scale + origin,
-        "radii": semi_axes.max(1),
-        "semi_axes": semi_axes,
+        "centres": centres,
+        "radii": radii * unit,
+        "semi_axes": radii[:, None] * scale,
         "visits": _array(segraph.visits)[vertices].astype(np.int64),
         "vertices": vertices,
         "edges": np.searchsorted(vertices, ends),
@@ -45,9 +61,19 @@ def node_link(segraph: Any) -> dict[str, Any]:
     nodes = {"id": np.arange(len(data["radii"])), "centre": data["centres"], "radius": data["radii"]}
     nodes |= {name: data[name] for name in ("semi_axes", "visits")}
     edges = {"source": tails, "target": heads}
-    edges["length"] = np.linalg.norm(data["centres"][heads] - data["centres"][tails], axis=1)
+    edges["length"] = np.linalg.norm(
+        _wrapped(segraph, data["centres"][heads] - data["centres"][tails]), axis=1
+    )
     edges |= {name: data[name] for name in ("successes", "failures", "reliability")}
     return {"directed": True, "multigraph": False, "graph": {}, "nodes": _rows(nodes), "edges": _rows(edges)}
+
+
+def _wrapped(segraph: Any, spans: np.ndarray) -> np.ndarray:
+    """``(n, dim)`` displacements, taken the short way round each axis that wraps."""
+    for axis, period in enumerate((segraph.body and segraph.body.periods) or ()):
+        if period:
+            spans[:, axis] -= period * np.round(spans[:, axis] / period)
+    return spans
 
 
 def _array(tensor: Tensor) -> np.ndarray:
