@@ -2,49 +2,74 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
-@dataclass
-class Calibration:
+import torch
+from torch import Tensor, nn
+
+from .frame import STEPS_PER_UNIT, Body, action_reach, rest_action
+from .noise import Noise
+from .rows import RowStore
+from .signals import Steps
+from .spaces import Spaces
+from .vectors import Point
+
+
+class Calibration(nn.Module):
     """Random actions, each mostly undone by the next, and the steps that they caused."""
 
-    last_state: Point | None = None
-    last_action: Point | None = None  # as a share of the reach
-    last_row: Point | None = None
-    rows: Matrix = field(default_factory=list)  # Δ, a, Δ₋₁, a₋₁
-    count: int = 0
+    def __init__(
+        self, spaces: Spaces, seed: int, step: float | None, periods: Sequence[float | None] | None
+    ) -> None:
+        super().__init__()
+        self.spaces, self.step, self.periods = spaces, step, periods and list(periods)
+        self.noise, self.log = Noise(seed), RowStore()
 
-    def interrupt(self) -> None:
-        """The next state does not follow from the last."""
-        self.last_state = self.last_action = self.last_row = None
+    def start(self, bodies: int) -> None:
+        device, dim, actuators = self.noise.anchor.device, self.spaces.state_dim, len(self.spaces.action_low)
+        self.log.rows = {
+            "share": torch.zeros(bodies, actuators, device=device),
+            "last": torch.full((bodies, dim + actuators), torch.nan, device=device),
+            "table": torch.zeros(0, 2 * (dim + actuators), device=device),
+        }
 
-    def record(self, state: Point) -> None:
-        if self.last_state is not None and self.last_action is not None:
-            row = minus(state, self.last_state) + self.last_action
-            self.rows.append(row + (self.last_row or [math.nan] * len(row)))
-            self.last_row = row
-        self.last_state = state
+    def reset(self, mask: Tensor) -> None:
+        self.log.rows["last"] = self.log.rows["last"].masked_fill(mask[:, None], torch.nan)
 
-    def probe(self, spaces: Spaces, rng: Random) -> Point:
-        """The next action to try."""
-        self.count += 1
-        share = random_direction(len(spaces.action_low), rng)
-        share = [rng.uniform(0.5, 1.0) * x for x in share] if self.count % 2 else [0.3 * x for x in share]
-        if self.last_action is not None and self.count % 2 == 0:
-            share = along(share, self.last_action, -0.7)
-        self.last_action = share
-        return [r + x * s for r, x, s in zip(rest_action(spaces), action_reach(spaces), share, strict=True)]
+    def probe(self) -> Tensor:
+        rows = self.log.rows
+        share = nn.functional.normalize(self.noise.normal(*rows["share"].shape), dim=1)
+        if len(rows["table"]) // len(share) % 2:
+            share = 0.3 * share - 0.7 * rows["share"]
+        else:
+            share = share * (0.5 + 0.5 * self.noise.uniform(len(share), 1))
+        rows["share"] = share
+        return share.new_tensor(rest_action(self.spaces)) + share * share.new_tensor(
+            action_reach(self.spaces)
+        )
 
-    def fit(self, spaces: Spaces, step: float | None) -> Body | None:
-        """The body that explains the steps so far; None while there are too few, or none moved."""
-        dim, actuators = spaces.state_dim, len(spaces.action_low)
-        if self.last_state is None or len(self.rows) < 24 + 6 * max(dim, actuators):
+    def record(self, steps: Steps) -> None:
+        rows = self.log.rows
+        row = torch.cat([(steps.next_state - steps.state).float(), rows["share"]], 1)
+        if steps.valid is not None:
+            row = row.masked_fill(~steps.valid[:, None], torch.nan)
+        rows["table"], rows["last"] = torch.cat([rows["table"], torch.cat([row, rows["last"]], 1)]), row
+
+    def measured(self, states: Tensor, needs_body: bool) -> Body | None:
+        dim, table = self.spaces.state_dim, self.log.rows["table"]
+        if self.step is not None and not needs_body:
+            return Body(states[0].tolist(), [STEPS_PER_UNIT * self.step] * dim, periods=self.periods)
+        if len(table) < max(24 + 6 * max(dim, len(self.spaces.action_low)), 6 * len(states)):
             return None
-        table = torch.tensor(self.rows, dtype=torch.float64)
+        table = table.cpu().double()
+        table = table[table[:, 0].isfinite()]
         if not table[:, :dim].any():
-            self.rows.clear()
+            self.start(len(states))
             return None
-        return _fit(table, self.last_state, torch.tensor(action_reach(spaces)).double(), step)
+        with torch.device("cpu"):
+            return _fit(
+                table, states[0].tolist(), torch.tensor(action_reach(self.spaces)).double(), self.step
+            )
 
 
 def _fit(table: Tensor, origin: Point, reach: Tensor, step: float | None) -> Body:
@@ -89,6 +114,7 @@ def _fit(table: Tensor, origin: Point, reach: Tensor, step: float | None) -> Bod
         inertia=inertia,
         noise=float((to_units * miss).norm()),
         drifts=drifts,
+        linear=not (halting or bool(miss.norm() > 0.45 * push.norm())),
     )
 
 

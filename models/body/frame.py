@@ -7,16 +7,17 @@ momentum makes the body slow to turn.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .spaces import Spaces
+from .vectors import Matrix, Point, along, times
 
 STEPS_PER_UNIT = 3
-Point = list[float]
-Matrix = list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Body:
     """
 
     origin: Point
-    scale: Point  # the world's length of one unit, along each axis
+    scale: Point  # the world's length of one unit, along each axis of the state
     push: Matrix = field(default_factory=list)
     carry: Matrix = field(default_factory=list)
     echo: Matrix = field(default_factory=list)
@@ -38,11 +39,19 @@ class Body:
     linear: bool = True  # whether the fit explains the steps, so that a PID can steer by it
     axes: list[int] | None = None  # the k axes of the state that the frame keeps; None for all
     periods: list[float | None] | None = None  # for each axis of the state, in the world's units
+    spread: Matrix | None = (
+        None  # (k, dim) with ``axes``: how a change along each kept axis shows in the state
+    )
+
+    @property
+    def kept(self) -> list[int]:
+        """The axes of the state that are the frame's."""
+        return list(range(len(self.origin))) if self.axes is None else self.axes
 
     @property
     def unit(self) -> float:
         """The world's length of one unit along the longest axis."""
-        return max(self.scale)
+        return max(self.scale[axis] for axis in self.kept)
 
     @property
     def precision(self) -> float:
@@ -50,35 +59,94 @@ class Body:
         return 0.5 if self.drifts else 0.015 + min(1.5 * self.noise, 0.145) + 0.18 * self.inertia
 
     def to_frame(self, state: Point) -> Point:
-        return [(x - o) / s for x, o, s in zip(state, self.origin, self.scale, strict=True)]
+        return [(state[axis] - self.origin[axis]) / self.scale[axis] for axis in self.kept]
 
     def to_world(self, point: Point) -> Point:
-        return [x * s + o for x, o, s in zip(point, self.origin, self.scale, strict=True)]
+        moved = [x * self.scale[axis] for x, axis in zip(point, self.kept, strict=True)]
+        if self.spread is not None:
+            moved = times([list(column) for column in zip(*self.spread, strict=True)], moved)
+        return along(self.origin, moved, 1.0)
 
 
-class Frame(nn.Module):
-    """Turns ``(..., dim)`` states into ``(..., k)`` float32 points, and back."""
+class Constants(nn.Module):
+    """Tensors that follow a module's device, keep their dtype through a cast, and are not saved."""
 
-    origin: Tensor  # (2, k): a float32 value and its remainder, so that no device needs float64
-    scale: Tensor
+    def keep(self, **values: Any) -> None:
+        """Set attributes to tensors: float32 for lists of floats, and None for None."""
+        with torch.inference_mode(False):
+            for name, value in values.items():
+                tensor = None if value is None else torch.as_tensor(value, device="cpu").clone()
+                self.__dict__[name] = (
+                    tensor.float() if tensor is not None and tensor.is_floating_point() else tensor
+                )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with torch.inference_mode(False):
+            for name, value in self.__dict__.items():
+                if isinstance(value, Tensor):
+                    self.__dict__[name] = value.to(fn(value).device)
+        return super()._apply(fn, recurse)
+
+
+class Frame(Constants):
+    """Turns ``(..., dim)`` states into ``(..., k)`` float32 points, and back.
+
+    Along an axis that wraps, points lie within half a period of zero.
+    """
+
+    origin: Tensor  # (dim,) the origin, rounded to float32
+    remainder: Tensor | None  # what the rounding left, so that no device needs float64
+    scale: Tensor  # (k,)
+    axes: Tensor | None  # (k,) the axes of the state that are kept
+    spread: Tensor | None  # (k, dim): how each kept axis shows in the state
+    period: Tensor | None  # (k,) in units; 0 where an axis does not wrap
+    turns: Tensor | None  # its reciprocal, or 0
 
     def __init__(self, body: Body) -> None:
         super().__init__()
-        self.dim = len(body.origin)
-        self.periods: tuple[float | None, ...] | None = None  # in units, for the k axes, if any wraps
+        axes = body.kept
+        self.dim = len(axes)
+        lengths = [(body.periods[axis] or 0.0) / body.scale[axis] if body.periods else 0.0 for axis in axes]
+        self.periods = tuple(length or None for length in lengths) if any(lengths) else None
+        """In units, for the k axes, if any wraps."""
         origin = torch.tensor(body.origin, dtype=torch.float64, device="cpu")
-        self.register_buffer("origin", torch.stack([origin.float(), (origin - origin.float()).float()]), False)
-        self.register_buffer("scale", torch.tensor(body.scale, dtype=torch.float32, device="cpu"), False)
+        remainder = origin - origin.float()
+        self.keep(
+            origin=origin,
+            remainder=remainder if remainder.any() else None,
+            scale=[float(body.scale[axis]) for axis in axes],
+            axes=body.axes,
+            spread=body.axes and body.spread,
+            period=self.periods and lengths,
+            turns=self.periods and [length and 1 / length for length in lengths],
+        )
 
     def forward(self, states: Tensor) -> Tensor:
-        return (states - self.origin[0] - self.origin[1]).float() / self.scale
+        moved = states - self.origin
+        if self.remainder is not None:
+            moved = moved - self.remainder
+        if self.axes is not None:
+            moved = moved.index_select(-1, self.axes)
+        return self.wrapped(moved.float() / self.scale)
 
     def to_world(self, points: Tensor, dtype: torch.dtype) -> Tensor:
-        return (points * self.scale).to(dtype) + self.origin[1] + self.origin[0]
+        moved = self.displacement(self.wrapped(points)).to(dtype)
+        return (moved if self.remainder is None else moved + self.remainder) + self.origin
+
+    def displacement(self, differences: Tensor) -> Tensor:
+        """``(..., k)`` differences of points, as ``(..., dim)`` differences of states."""
+        lengths = differences * self.scale
+        return lengths if self.spread is None else (lengths.unsqueeze(-1) * self.spread).sum(-2)
 
     def difference(self, to: Tensor, start: Tensor) -> Tensor:
         """The shortest displacement between points, which may cross the seam of an axis that wraps."""
-        return to - start
+        return self.wrapped(to - start)
+
+    def wrapped(self, points: Tensor) -> Tensor:
+        """The same places, within half a period of zero."""
+        if self.period is None or self.turns is None:
+            return points
+        return points - (points * self.turns).round() * self.period
 
 
 def rest_action(spaces: Spaces) -> Point:

@@ -2,13 +2,29 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from ..body.frame import Body, Frame
 from ..body.rows import Rows
 from ..body.signals import Move, Sight, Steps
 from ..body.spaces import Spaces
-from .protocol import Controller
+from .protocol import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, Transition
+
+MOVE_LIMIT = 200  # steps, after which any move has failed
+
+
+@dataclass
+class _Solo:
+    """The one body that the methods of :class:`Controller` serve."""
+
+    rows: Rows
+    move: Move | None = None
+    observation: Tensor | None = None
 
 
 class BatchController(Controller):
@@ -18,14 +34,20 @@ class BatchController(Controller):
     have ended, and calls :meth:`steer`. Both are pure: they write neither to their arguments nor to
     the module, have fixed shapes and never wait for the host, so a frozen policy can be exported.
 
-    ``tune``, ``precision``, ``needs_body``, ``ready`` and ``reach`` are those of :class:`Controller`.
+    ``tune``, ``precision``, ``needs_body``, ``ready`` and ``reach`` are those of :class:`Controller`. Its
+    other methods are the case of one body, whose rows the controller keeps itself, one set for each mode.
     """
 
     frame: Frame
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._solos: dict[bool, _Solo] = {}
+
     def tune(self, spaces: Spaces, body: Body) -> None:
         """Called when the body is measured, when its frame changes, and after loading."""
         self.spaces, self.body, self.frame = spaces, body, Frame(body)
+        self._solos = {}
 
     def blank(self, bodies: int) -> Rows:
         """The state of bodies that begin a trip: all zeros, on the controller's device."""
@@ -55,4 +77,72 @@ class BatchController(Controller):
 
     def frozen(self) -> BatchController:
         """A snapshot for the frozen policy, which later learning leaves alone."""
-        raise NotImplementedError
+        solos, self._solos = self._solos, {}
+        try:
+            return copy.deepcopy(self).eval()
+        finally:
+            self._solos = solos
+
+    def begin(self, state: Tensor, target: Tensor, tolerance: float) -> None:
+        solo = self._solo(state)
+        point = self.frame(target.to(self.frame.scale.device)[None])
+        begun = point.new_ones(1, dtype=torch.bool)
+        solo.move = Move(point, point.new_full((1,), tolerance / self.body.unit), begun)
+
+    @torch.no_grad()
+    def forward(self, state: Tensor, observation: Tensor) -> Tensor:
+        solo = self._solo(state)
+        solo.observation = observation
+        sight = self._sight(state, observation)
+        if solo.move is not None and (self.ready or not self.training):
+            solo.rows, action = self.steer(self.judge(solo.rows, sight)[0], sight, solo.move)
+            solo.move = solo.move._replace(begun=None)
+        elif self.ready:
+            raise RuntimeError("call begin before asking a controller for an action")
+        else:
+            solo.rows, action = self.practise(solo.rows, sight)
+        return action[0].to(state.device, state.dtype)
+
+    @torch.no_grad()
+    def outcome(self, state: Tensor) -> Outcome:
+        solo = self._solo(state)
+        if solo.move is None:
+            raise RuntimeError("call begin before asking a controller for an outcome")
+        sight = self._sight(state, state if solo.observation is None else solo.observation)
+        if solo.move.begun is not None:  # no step has been taken
+            near = self.frame.difference(solo.move.target, sight.point).norm() <= solo.move.tolerance
+            return ARRIVED if near else MOVING
+        _, arrived, gave_up = self.judge(solo.rows, sight)
+        return ARRIVED if arrived else GAVE_UP if gave_up else MOVING
+
+    def reset(self) -> None:
+        self._solos.pop(self.training, None)
+
+    def learn(self, step: Transition) -> bool:
+        state, observation, action, next_state, next_observation = (part[None] for part in step[:5])
+        last = state.new_ones(1, dtype=torch.bool) if step.last else None
+        steps = Steps(
+            *(state, observation, action.flatten(1).float(), next_state, next_observation),
+            *(None, None if last is None else ~last, last, None),
+        )
+        return self.study(self._solo(step.state).rows if hasattr(self, "frame") else {}, steps)
+
+    def _solo(self, state: Tensor) -> _Solo:
+        if not hasattr(self, "frame"):
+            raise RuntimeError(f"a {type(self).__name__} must be tuned first: let an agent learn with it")
+        if self.training not in self._solos:
+            self._solos[self.training] = _Solo(self.blank(1))
+        return self._solos[self.training]
+
+    def _sight(self, state: Tensor, observation: Tensor) -> Sight:
+        device = self.frame.scale.device
+        states = state.to(device)[None]
+        return Sight(self.frame(states), states, torch.as_tensor(observation).to(device)[None], None)
+
+
+class FixedLaw(BatchController):
+    """A controller that learns nothing, so that its ``state_dict`` is empty."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        state_dict.pop(prefix + "_extra_state", None)  # release 0.1.0 kept the move in hand there
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -3,88 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
 
-from .protocol import Controller
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
 
+from ..body.frame import Body, Frame
+from ..body.rows import Rows
+from ..body.signals import Move, Sight
+from .batch import MOVE_LIMIT, FixedLaw
 
-@dataclass
-class Effort:
-    """A move in hand, and the motion that led up to it."""
-
-    target: Point = field(default_factory=list)
-    tolerance: float = 0.0
-    best: float = math.inf  # the least distance so far
-    stalls: int = 0
-    state: Point | None = None
-    velocity: Point | None = None
-    age: int = 0  # steps taken
-    push: Point | None = None  # the last action, measured from rest
-    integral: Point | None = None
-    to_go: int = 0  # the steps that a drifting body expects to need
-    carry: Matrix | None = None  # its present estimate of how velocity carries over
-    forecast: Matrix | None = None  # its last velocity, and the next one that it expects
+PROGRESS = 0.99  # a step counts as progress if it cuts the least distance so far to this share
 
 
-class Steering(Controller):
-    """A controller that gives up after ``patience`` steps with no progress.
+class ProportionalController(FixedLaw):
+    """``action = gain * (target - state)``, cut to a length of ``limit``.
 
-    Eval mode has a move of its own, so that it leaves the training move as it was.
+    It gives up after ``patience`` steps with no progress.
     """
-
-    patience = 1
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._efforts = {True: Effort(), False: Effort()}
-
-    @property
-    def _effort(self) -> Effort:
-        return self._efforts[self.training]
-
-    def get_extra_state(self) -> Tensor:
-        return pack(self._efforts[True])
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self._efforts = {True: rebuild(Effort, unpack(state)), False: Effort()}
-
-    def reset(self) -> None:
-        self._efforts[self.training] = Effort()
-
-    def begin(self, state: Tensor, target: Tensor, tolerance: float) -> None:
-        effort = self._effort
-        effort.target, effort.tolerance = self._local(target), tolerance / self._unit()
-        effort.best, effort.stalls, effort.age, effort.integral = math.inf, 0, 0, None
-
-    def outcome(self, state: Tensor) -> Outcome:
-        here, effort = self._local(state), self._effort
-        if math.dist(here, effort.target) <= effort.tolerance:
-            return ARRIVED
-        return GAVE_UP if effort.stalls + 1 >= self.patience and not self._progressed(here) else MOVING
-
-    def forward(self, state: Tensor, observation: Tensor) -> Tensor:
-        here, effort = self._local(state), self._effort
-        effort.stalls = 0 if self._progressed(here) else effort.stalls + 1
-        effort.best = min(effort.best, math.dist(here, effort.target))
-        effort.state, effort.velocity, effort.age = here, minus(here, effort.state or here), effort.age + 1
-        action = self._act(minus(effort.target, here), effort.velocity)
-        return torch.tensor(action, dtype=torch.float64).to(state.device)
-
-    def _local(self, state: Tensor) -> Point:
-        return state.tolist()
-
-    def _unit(self) -> float:
-        return 1.0
-
-    def _progressed(self, here: Point) -> bool:
-        return math.dist(here, self._effort.target) < 0.99 * self._effort.best
-
-    def _act(self, error: Point, velocity: Point) -> Point:
-        raise NotImplementedError
-
-
-class ProportionalController(Steering):
-    """``action = gain * (target - state)``, cut to a length of ``limit``."""
 
     def __init__(self, gain: float = 1.0, limit: float = math.inf, patience: int = 1) -> None:
         super().__init__()
@@ -93,6 +29,45 @@ class ProportionalController(Steering):
                 raise ValueError(f"{name} must be positive, not {value}")
         self.gain, self.limit, self.patience = gain, limit, patience
 
-    def _act(self, error: Point, velocity: Point) -> Point:
-        gain = min(self.gain, self.limit / (math.hypot(*error) or 1.0))
-        return [gain * x for x in error]
+    def begin(self, state: Tensor, target: Tensor, tolerance: float) -> None:
+        if not hasattr(self, "frame"):  # it needs no measured body, so it also works with no agent
+            self.body = Body(state.tolist(), [1.0] * len(state))
+            self.frame = Frame(self.body).to(state.device)
+        super().begin(state, target, tolerance)
+
+    def blank(self, bodies: int) -> Rows:
+        zeros = self.frame.scale.new_zeros
+        numbers = {name: zeros(bodies) for name in ("tolerance", "best", "stalls", "age")}
+        return {"target": zeros(bodies, self.frame.dim), **numbers}
+
+    def judge(self, rows: Rows, sight: Sight) -> tuple[Rows, Tensor, Tensor]:
+        distance = vector_norm(self.frame.difference(rows["target"], sight.point), dim=1)
+        arrived = distance <= rows["tolerance"]
+        holding = (rows["tolerance"] == 0) & (distance <= self.body.precision)
+        stalls = (rows["stalls"] + 1).masked_fill(holding | (distance < PROGRESS * rows["best"]), 0)
+        gave_up = (stalls >= self.patience) | (rows["age"] >= MOVE_LIMIT)
+        after = {"stalls": stalls, "best": rows["best"].minimum(distance), "age": rows["age"] * ~holding}
+        return rows | after, arrived, gave_up & ~(arrived | holding)
+
+    def steer(self, rows: Rows, sight: Sight, move: Move) -> tuple[Rows, Tensor]:
+        error = self.frame.difference(move.target, sight.point)
+        distance = vector_norm(error, dim=1)
+        shift = distance - vector_norm(self.frame.difference(rows["target"], sight.point), dim=1)
+        best, stalls, age = rows["best"] + shift, rows["stalls"], rows["age"]
+        if move.begun is not None:
+            best, stalls, age = (
+                torch.where(move.begun, distance, best),
+                stalls * ~move.begun,
+                age * ~move.begun,
+            )
+        push = self.gain * self.frame.displacement(error)
+        if self.limit < math.inf:
+            push = push / (vector_norm(push, dim=1, keepdim=True) / self.limit).clamp(min=1)
+        if hasattr(self, "spaces") and push.shape[1] != (actuators := len(self.spaces.action_low)):
+            if self.frame.axes is None or self.frame.dim != actuators:
+                raise ValueError(
+                    f"a ProportionalController needs one actuator for each of {push.shape[1]} axes, not {actuators}"
+                )
+            push = push.index_select(1, self.frame.axes)
+        aim = {"target": move.target.clone(), "tolerance": move.tolerance.clone()}
+        return aim | {"best": best, "stalls": stalls, "age": age + 1}, push

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from ..body.frame import Body
 from ..body.spaces import Spaces
-from ..body.vectors import Matrix, Point, minus
-from ..storage.memo import pack, rebuild, unpack
 
 
 class Outcome(Enum):

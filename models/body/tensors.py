@@ -1,0 +1,83 @@
+"""From what an env or a user hands over to checked tensors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+StateFunction = Callable[[Any], Any]
+RESULT = "the result of state"
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """A tensor with no autograd history. Anything but a tensor is copied."""
+    if isinstance(values, Tensor):
+        return values.detach() if values.requires_grad else values
+    try:
+        return torch.from_numpy(np.array(values))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a tensor or an array of numbers, not {values!r:.60}") from None
+
+
+def owned(name: str, values: Any) -> Tensor:
+    """A copy, since an env may write its next observation over this one."""
+    tensor = as_tensor(name, values)
+    return tensor.clone() if isinstance(values, Tensor) else tensor
+
+
+def require_finite(named: dict[str, Tensor]) -> None:
+    """Raise for the first tensor that holds NaN or infinity, after at most one wait for a device."""
+    real = {name: tensor for name, tensor in named.items() if tensor.is_floating_point()}
+    remote = [tensor.isfinite().all() for tensor in real.values() if not tensor.is_cpu]
+    verdicts = iter(torch.stack(remote).tolist() if remote else ())
+    for name, tensor in real.items():
+        if tensor.is_cpu:  # a sum is the quickest test, but it may overflow
+            finite = math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
+        else:
+            finite = next(verdicts)
+        if not finite:
+            raise ValueError(f"{name} holds NaN or infinity")
+
+
+def mapped(function: Callable[[Any], Any], nest: Any) -> Any:
+    """The same dicts and tuples, with a function applied to each leaf."""
+    if isinstance(nest, Mapping):
+        return {key: mapped(function, part) for key, part in nest.items()}
+    return tuple(mapped(function, part) for part in nest) if isinstance(nest, tuple) else function(nest)
+
+
+def first_leaf(nest: Any) -> list[Any]:
+    """The keys that lead to the first array among dicts and tuples, and its rank."""
+    keys: list[Any] = []
+    while isinstance(nest, Mapping | tuple):
+        keys.append(next(iter(nest)) if isinstance(nest, Mapping) else 0)
+        nest = nest[keys[-1]]
+    return [keys, len(np.shape(nest))]
+
+
+def locate(state: StateFunction, observations: Any) -> Tensor:
+    """``(B, dim)`` states, from a function of one observation.
+
+    It runs on the whole batch under ``torch.vmap`` if it can, and else on each row, on the host.
+    """
+    leaves: list[Any] = []
+    mapped(leaves.append, observations)
+    on_host = not any(isinstance(leaf, Tensor) and not leaf.is_cpu for leaf in leaves)
+    if torch.compiler.is_compiling() or not on_host or len(leaves[0]) > 1:
+        try:
+            tensors = mapped(lambda leaf: as_tensor("observation", leaf), observations)
+            return torch.vmap(lambda one: _stacked(state(one)))(tensors).detach().clone()
+        except Exception:  # NumPy, a branch on a value, and the like; a true fault is raised again below
+            pass
+    host = mapped(lambda leaf: leaf.cpu() if isinstance(leaf, Tensor) else leaf, observations)
+    rows = (mapped(lambda leaf, row=row: leaf[row], host) for row in range(len(leaves[0])))  # type: ignore[misc]
+    return torch.stack([as_tensor(RESULT, state(row)) for row in rows])
+
+
+def _stacked(result: Any) -> Tensor:
+    return torch.stack(list(result)) if isinstance(result, list | tuple) else result
