@@ -18,7 +18,7 @@ from hebbgraph.envs.layout import Problem
 from hebbgraph.fields import RIM
 from hebbgraph.models import ARMS
 
-from ._bookmark import check_spaces, goal_in
+from ._driver import check_spaces
 
 EPISODE_LIMIT = 10_000  # steps, for an env with no time limit of its own
 

@@ -8,72 +8,87 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
-from hebbgraph.models import ARMS
+from hebbgraph.models import ARMS, LearnedController, PIDController
 
-from ._bookmark import Bookmark, goal_in
+from ._bookmark import Bookmark
+from ._driver import bodies_of
+from ._random import spare_normal_kept
 
 REFRESH = 0.2  # seconds between two drawings of the progress bar
 
 
 class Step(NamedTuple):
-    """What a callback is told after each env step."""
+    """What a callback is told after each env step. From a vector env, each field has a row for each body.
+
+    Where an episode has ended, ``observation`` is its last, even if the env has begun the next.
+    """
 
     agent: ARMS
     observation: Any
-    reward: float
-    terminated: bool
-    truncated: bool
-    info: dict[str, Any]
+    reward: Any
+    terminated: Any
+    truncated: Any
+    info: Any
 
 
 def learn(
     agent: ARMS,
-    env: gym.Env,
+    env: Any,
     steps: int,
     *,
     progress: bool = False,
     callback: Callable[[Step], bool | None] | None = None,
 ) -> ARMS:
-    """Train for exactly ``steps`` env steps, and return the agent, in training mode.
+    """Train for ``steps`` env steps, and return the agent, in training mode.
 
     A second call with the same env carries on mid-episode. In our own envs so does a call after
     ``save`` and ``load``. Any other call starts an episode, seeded by the agent's seed and step count.
 
     Args:
+        env: A Gymnasium env or vector env, on arrays or tensors, or Stable-Baselines3's ``VecEnv``.
+        steps: Counted over all bodies, and rounded up to a whole tick: one step of every body.
         progress: Show a bar on standard error.
-        callback: Called after each step. It may save or evaluate the agent, and it ends the run
+        callback: Called after each tick. It may save or evaluate the agent, and it ends the run
             early by returning False.
     """
     if isinstance(steps, bool) or not hasattr(steps, "__index__") or steps < 0:
         raise ValueError(f"steps must be an integer, 0 or more, not {steps!r}")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one Step, not {callback!r}")
-    mark = Bookmark.open(agent.train(), env)
-    try:
-        with _progress_bar(agent, steps) if progress else nullcontext() as advance:
-            for _ in range(steps):
-                if mark.observation is None:
-                    mark.begin(agent, env)
-                seen, mark.observation = mark.observation, None  # a step that raises ends the episode
-                seen, reward, terminated, truncated, info = env.step(agent(seen, mark.goal).cpu().numpy())
-                agent.observe(seen, reward := float(reward), terminated, truncated)
-                if not (terminated or truncated):
-                    mark.observation, mark.goal = seen, goal_in(info, agent, mark.goal)
-                if advance:
-                    advance()
-                if callback is not None:
-                    mark.leave(agent, env)
-                    verdict = callback(Step(agent, seen, reward, terminated, truncated, info))
-                    if not agent.training:
-                        agent.train()
-                    if verdict is False or verdict is np.False_:
-                        break
-    finally:
-        mark.leave(agent, env)
+    bodies = bodies_of(env) or 1
+    ticks = -(-steps // bodies)
+    bar = _progress_bar(agent, ticks * bodies) if progress else nullcontext()
+    with spare_normal_kept(), Bookmark.opened(agent.train(), env) as mark, bar as advance:
+        driver = mark.driver
+        for _ in range(ticks):
+            if driver.observation is None:
+                mark.begin(agent, env)
+            try:
+                tick = driver.step(agent(driver.observation, driver.goal))
+                if tick.lost is not None:
+                    agent.reset(tick.lost)
+                agent.observe(*tick[:4])
+            except BaseException:
+                driver.observation = None  # a step that raises ends the episode
+                raise
+            if advance:
+                advance()
+            if callback is not None:
+                mark.leave(agent, env)
+                verdict = callback(Step(agent, *tick[:5]))
+                if not agent.training:
+                    agent.train()
+                if verdict is False or verdict is np.False_:
+                    break
     return agent
+
+
+def controller_name(agent: ARMS) -> str:
+    """The controller in use, as the user would name it."""
+    names = {PIDController: "PID", LearnedController: "learned controller"}
+    return names.get(type(agent.controller), type(agent.controller).__name__)
 
 
 @contextmanager
@@ -84,7 +99,9 @@ def _progress_bar(agent: ARMS, steps: int) -> Iterator[Callable[[], None]]:
     first, due = agent.steps, 0.0
 
     def show() -> None:
-        note = f"{agent.segraph.n_vertices} vertices"
+        note = "measuring the body"
+        if agent.search is not None:
+            note = f"{controller_name(agent)}, {agent.segraph.n_vertices} vertices"
         if (loss := getattr(agent.controller, "loss", None)) is not None:
             note += f", loss {float(loss):.3g}"
         bar.update(task, completed=agent.steps - first, note=note, refresh=True)

@@ -15,7 +15,7 @@ from hebbgraph.envs import Maze
 from hebbgraph.models import ARMS
 from hebbgraph.train import plots
 from hebbgraph.train._bookmark import NOTE as BOOKMARK
-from hebbgraph.train._bookmark import check_spaces
+from hebbgraph.train._driver import check_spaces
 from hebbgraph.train.evaluation import Walk, walk
 
 from ._flags import parse
