@@ -17,7 +17,7 @@ from .body.rows import Rows, RowStore, cleared
 from .body.signals import Sight, Status, Steps
 from .body.spaces import Percept, Spaces, StateFunction
 from .checkpoint import load, save
-from .config import ARMSConfig
+from .config import ARMSConfig, warn_of_mixed_rules
 from .control.adapter import batched
 from .parts import choose_controller, find_device, make_controller, make_search
 from .policy import Policy
@@ -26,6 +26,7 @@ from .segraph.growth import Search
 from .segraph.priors import Prior, Reachable
 from .segraph.segraph import Segraph
 from .storage.memo import pack, unpack
+from .upgrade import upgrade
 
 
 class ARMS(nn.Module):
@@ -54,6 +55,7 @@ class ARMS(nn.Module):
             raise TypeError(f"config must be an ARMSConfig, not {config!r}")
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise ValueError(f"seed must be an integer, 0 or more, not {seed!r}")
+        warn_of_mixed_rules(config)
         self.spaces, self.config, self.seed = spaces, config, int(seed)
         exact = config.fields == "exact"
         self.segraph = Segraph(spaces.state_dim, config.max_vertices, exact, config.n_cells, self.seed)
@@ -325,6 +327,10 @@ class ARMS(nn.Module):
             self.search, self.segraph.body = None, None
         else:
             self._embody(Body(**saved["body"]))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        upgrade(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def save(self, path: str | Path) -> None:
         """Write the whole agent to one safetensors file."""

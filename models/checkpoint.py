@@ -1,10 +1,12 @@
-"""An agent as one safetensors file. ``docs/runs.md`` gives the format."""
+"""An agent as one safetensors file. ``docs/files.md`` gives the format."""
 
 from __future__ import annotations
 
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
+
+import torch
 
 from hebbgraph import __version__
 
@@ -16,7 +18,7 @@ from .storage.archive import CheckpointError
 
 Agent = TypeVar("Agent", bound=Any)
 
-FORMAT = archive.Format("hebbgraph agent", 1)
+FORMAT = archive.Format("hebbgraph agent", 2)
 _KEYS = {"config", "spaces", "seed", "training", "controller", "own_parts", "notes"}
 
 
@@ -56,7 +58,12 @@ def load(kind: type[Agent], path: str | Path, **parts: Any) -> Agent:
         if not passed:
             parts["controller"] = restore_controller(header["controller"], spaces)
         agent = kind(spaces, ARMSConfig(**header["config"]), seed=header["seed"], **parts)
-        archive.restore(agent, state)
+        if header["version"] > 1:
+            archive.restore(agent, state)
+        else:  # its entries are upgraded as they load, so they cannot lend their dtypes one by one
+            cast = agent.double if state["segraph.visits"].dtype == torch.float64 else lambda: agent
+            cast().load_state_dict(state)
+            cast()
     except (LookupError, RuntimeError, TypeError, ValueError) as error:
         fault = "does not fit the controller that was passed" if passed else "is damaged"
         raise CheckpointError(f"{path} {fault}: {' '.join(str(error).split()):.300}") from error

@@ -18,6 +18,7 @@ from .control.handover import Handover
 from .control.learned.controller import LearnedController
 from .control.pid import PIDController
 from .control.proportional import ProportionalController
+from .paper.loop import PaperSearch
 from .search.frontier import FrontierSearch
 from .segraph.growth import Search
 from .segraph.priors import Prior
@@ -58,7 +59,7 @@ def make_search(segraph: Segraph, config: ARMSConfig, prior: Prior, pilot: Batch
     precision = pilot.precision / body.unit if pilot.precision else body.precision
     first_radius = config.first_radius and config.first_radius / body.unit
     if config.search == "epistemic":
-        raise NotImplementedError
+        return PaperSearch(segraph, waves, precision, prior, first_radius, seed, config.stress)
     if body.drifts:
         raise NotImplementedError
     return FrontierSearch(segraph, waves, precision, prior, first_radius, seed)

@@ -1,1 +1,1 @@
-"""The paper's rules, for one body."""
+"""The paper's rules, for one body. Start with ``loop``, which follows the paper's flowchart."""

@@ -1,4 +1,4 @@
-"""The paper's three mutations of a segraph: extend, refine and link. Lengths are in units."""
+"""How the paper changes a segraph: it extends, refines, links and deletes. Lengths are in units."""
 
 from __future__ import annotations
 
@@ -7,69 +7,91 @@ import math
 import torch
 from torch import Tensor
 
-from ..body.vectors import Point, along, random_direction
-from ..segraph.growth import Search
-from ..segraph.pruning import delete, lowest, usefulness
+from hebbgraph import WavePathfinder
+from hebbgraph.fields import RIM
+
+from ..body.frame import Point
+from ..body.noise import Noise
+from ..segraph.priors import Prior
 from ..segraph.segraph import SMALLEST
-from ..segraph.trip import Trip
+from .geometry import CROSS_TALK, distance, distances, indices, on_sphere, tensor
+from .rules import Rules
+from .scores import Counted, usefulness
+from .trip import Trip
 
-GROWTH = math.sqrt(2)  # the ratio between the three sizes that extension tries
-SHELL = 1.25  # how far from a field's centre it tries them, in radii
-OPEN = 0.35  # the believed reachability that a new field needs, unless it is of the last size
-SHRINK = 2 / 3  # the radius of a refined field's children, in its own (a)
-CORE = 0.75  # their distance from its centre, in its radii
-SPACING = 1.1  # a new field is redundant within this many radii of another's centre,
-COARSE = 2.7  # unless that one is more than this many times as large
-
-Ball = tuple[Point, float]
+Ball = tuple[Point, float]  # a centre and a radius
 
 
 class Mutation:
-    """Grows the segraph of a search. It has no state of its own."""
+    """The changes that one step of a trip can make. Deleting what the trip depends on ends its aim."""
 
-    def __init__(self, search: Search) -> None:
-        self.search, self.segraph = search, search.segraph
+    def __init__(
+        self, segraph: Counted, rules: Rules, prior: Prior, noise: Noise, trip: Trip, now: int
+    ) -> None:
+        self.segraph, self.rules, self.prior, self.noise = segraph, rules, prior, noise
+        self.trip, self.now = trip, now
 
-    def extend(self, trip: Trip, vertex: int) -> None:
+    def extend(self, vertex: int) -> None:
         """Surround a field with new ones, from coarse to fine, each the largest that the prior allows."""
-        radius = self.segraph.radius(vertex)
-        points = self._around(self.segraph.centre(vertex), SHELL * radius)
-        sizes, located = self._sizes(radius), self.segraph.tensor(points)
+        segraph, rules = self.segraph, self.rules
+        segraph.graph.inhibited.masked_fill_(segraph.graph.src == vertex, False)  # ghosts no longer
+        points, sizes = self._around(vertex, rules.shell), self._sizes(segraph.fields.radii[vertex].item())
         balls: list[Ball] = []
-        beliefs = self.search.prior.openness(located, located, sizes).tolist()
-        for size, openness in zip(sizes, beliefs, strict=True):
-            ranked = sorted(range(len(points)), key=openness.__getitem__, reverse=True)
-            allowed = [points[row] for row in ranked if size == sizes[-1] or openness[row] >= OPEN]
-            self._pack(balls, allowed, size, parent=vertex)
-        self._add(trip, balls)
+        for size, openness in zip(
+            sizes, self.prior.openness(points[None], points[None], sizes)[0], strict=True
+        ):
+            openness, order = openness.sort(descending=True, stable=True)
+            allowed = order if size == sizes[-1] else order[openness >= rules.least_openness]
+            self._pack(balls, points[allowed], size, parent=vertex)
+        self._add(balls)
 
-    def refine(self, trip: Trip, vertex: int) -> None:
+    def refine(self, vertex: int) -> None:
         """Replace a field by smaller ones, the first at its centre. The smallest field is left as it is."""
-        centre, radius = self.segraph.centre(vertex), self.segraph.radius(vertex)
-        if SHRINK * radius < SMALLEST:
+        fields = self.segraph.fields
+        size = self.rules.shrink * fields.radii[vertex].item()
+        if size < SMALLEST:
             return
-        delete(self.segraph, trip, vertex)
-        balls = [(centre, SHRINK * radius)]
-        self._pack(balls, self._around(centre, CORE * radius), SHRINK * radius)
-        self._add(trip, balls)
+        balls, points = [(fields.centres[vertex].tolist(), size)], self._around(vertex, self.rules.core)
+        self._delete([vertex])
+        self._pack(balls, points, size)
+        self._add(balls)
 
-    def patch(self, trip: Trip, point: Point, beside: int) -> None:
-        """Close a gap with a field smaller than its neighbour. At the cap, that would only open another."""
-        if self.segraph.n_vertices < self.segraph.capacity:
-            self._add(trip, [(point, SHRINK * self.segraph.radius(beside))])
+    def link_along(self, tail: int, trail: list[Point]) -> None:
+        """Link a vertex to each field that a move from it passed through, and patch the first gap on the way.
 
-    def link_overlapping(self, vertices: list[int]) -> None:
-        """Link both ways to each overlapping field. Edges from unvisited vertices are inhibited ghosts."""
-        segraph, fields = self.segraph, self.segraph.fields
-        rows = segraph.rows(vertices)
-        reach = fields.radii[rows].unsqueeze(1) + fields.radii
-        overlapping = (self._distances(fields.centres[rows]) < reach) & (fields.radii > 0)
-        pairs = [
-            (vertices[row], other) for row, other in overlapping.nonzero().tolist() if vertices[row] != other
-        ]
-        tails, heads = [tail for tail, _ in pairs], [head for _, head in pairs]
-        slots = segraph.link(tails + heads, heads + tails)
-        segraph.graph.inhibited[slots] = segraph.visits[segraph.graph.src[slots]] == 0
+        The patch is smaller than the vertex's field. At the cap there is none, as it would open another gap.
+        """
+        segraph = self.segraph
+        vertices, activations = segraph.fields.near(tensor(segraph, trail), 1 + CROSS_TALK)
+        inside = activations >= RIM
+        known = segraph.graph.successors(tail)
+        if heads := [v for v in vertices[inside.any(0)].tolist() if v != tail and v not in known]:
+            segraph.link(indices(segraph, [tail] * len(heads)), indices(segraph, heads))
+        covered = inside.any(1).tolist()
+        if not all(covered) and segraph.n_vertices < segraph.capacity:
+            self._add([(trail[covered.index(False)], self.rules.shrink * segraph.fields.radii[tail].item())])
+
+    def settle(self, point: Point, radius: float, waves: WavePathfinder) -> int:
+        """A new vertex for a body that no field holds. At the cap it replaces one that no route needs."""
+        if self.segraph.n_vertices >= self.segraph.capacity:
+            worst = self._least_useful(self.rules.deletion_tries)
+            self._delete([next((vertex for vertex in worst if self._bypassed(vertex, waves)), worst[0])])
+        return int(self.place([(point, radius)]))
+
+    def place(self, balls: list[Ball]) -> Tensor:
+        """New vertices, linked both ways to each field that they overlap. There must be room for them."""
+        segraph = self.segraph
+        centres, radii = (tensor(segraph, list(column)) for column in zip(*balls, strict=True))
+        added = segraph.add(centres, radii)
+        segraph.last_visit.index_fill_(0, added, self.now)
+        fields = segraph.fields
+        overlap = distances(segraph, centres, fields.centres) < fields.radii[added, None] + fields.radii
+        rows, others = (overlap & (fields.radii > 0)).scatter_(1, added[:, None], False).nonzero().unbind(1)
+        tails, heads = torch.cat([added[rows], others]), torch.cat([others, added[rows]])
+        if len(tails):
+            slots = segraph.link(tails, heads)
+            segraph.graph.inhibited[slots] = segraph.visits[tails] == 0  # the ghost edges
+        return added
 
     def _sizes(self, radius: float) -> list[float]:
         """The radii that extension tries, largest first.
@@ -77,47 +99,59 @@ class Mutation:
         They are drawn toward a band, from 1/√2 to 1. Above it naive fields grow until none of their
         edges ever succeeds, and below it misled ones dwindle before they get anywhere.
         """
-        floor, ceiling = min(radius, 1 / GROWTH), max(radius / GROWTH, 1.0)
-        sizes = {round(min(max(radius * GROWTH**power, floor), ceiling), 6) for power in (1, 0, -1)}
+        growth = self.rules.growth
+        floor, ceiling = min(radius, 1 / growth), max(radius / growth, 1.0)
+        sizes = {round(min(max(radius * growth**power, floor), ceiling), 5) for power in (1, 0, -1)}
         return sorted(sizes, reverse=True)
 
-    def _around(self, centre: Point, distance: float) -> list[Point]:
-        dim = len(centre)
-        return [along(centre, random_direction(dim, self.search.rng), distance) for _ in range(4 * dim**2)]
+    def _around(self, vertex: int, radii: float) -> Tensor:
+        return on_sphere(self.segraph, vertex, radii, self.rules.candidates * self.segraph.dim**2, self.noise)
 
-    def _distances(self, points: Tensor) -> Tensor:
-        return torch.cdist(points, self.segraph.fields.centres, compute_mode="donot_use_mm_for_euclid_dist")
-
-    def _pack(self, balls: list[Ball], points: list[Point], size: float, parent: int | None = None) -> None:
+    def _pack(self, balls: list[Ball], points: Tensor, size: float, parent: int | None = None) -> None:
         """Append a ball at each point in turn, unless a field or an earlier ball makes it redundant.
 
         A smaller field counts within the geometric mean of the two radii. The field that is being
         extended never counts, or no neighbour of it could be the larger.
         """
-        points = [point for point in points if _clear(point, balls)]
-        if not points:
-            return
-        radii = self.segraph.fields.radii
-        claims = (SPACING * (size * radii.clamp(max=size)).sqrt()).masked_fill(radii > COARSE * size, 0.0)
+        segraph, rules, radii = self.segraph, self.rules, self.segraph.fields.radii
+        claims = rules.spacing * (size * radii.clamp(max=size)).sqrt()
+        claims.masked_fill_(radii > rules.coarse * size, 0.0)
         if parent is not None:
             claims[parent] = 0.0
-        free = (self._distances(self.segraph.tensor(points)) >= claims).all(1).tolist()
-        for point, novel in zip(points, free, strict=True):
-            if novel and _clear(point, balls):
+        for point in points[(distances(segraph, points, segraph.fields.centres) >= claims).all(1)].tolist():
+            if all(distance(segraph, point, centre) >= rules.spacing * radius for centre, radius in balls):
                 balls.append((point, size))
 
-    def _add(self, trip: Trip, balls: list[Ball]) -> None:
-        """Add and link new vertices. At the cap they replace the least useful of those not in use."""
-        segraph, now = self.segraph, self.search.now
-        balls = balls[: max(segraph.capacity - len(trip.in_use()), 0)]
-        if not balls:
-            return
-        if (excess := segraph.n_vertices + len(balls) - segraph.capacity) > 0:
-            delete(segraph, trip, *lowest(segraph, trip, usefulness(segraph, now), excess))
-        added = segraph.add_all([centre for centre, _ in balls], [radius for _, radius in balls])
-        segraph.last_seen.index_fill_(0, segraph.rows(added), now)
-        self.link_overlapping(added)
+    def _add(self, balls: list[Ball]) -> None:
+        """At the cap, new vertices replace the least useful of those that the trip does not depend on."""
+        segraph = self.segraph
+        if balls := balls[: max(segraph.capacity - len(self.trip.in_use()), 0)]:
+            if (excess := segraph.n_vertices + len(balls) - segraph.capacity) > 0:
+                self._delete(self._least_useful(excess))
+            self.place(balls)
 
+    def _least_useful(self, count: int) -> list[int]:
+        """Those that the trip depends on come after all other vertices."""
+        segraph = self.segraph
+        scores = usefulness(segraph, self.now)
+        scores.index_fill_(0, indices(segraph, list(self.trip.in_use())), torch.finfo(scores.dtype).max)
+        ranked = scores.masked_fill_(segraph.fields.radii == 0, math.inf).argsort(stable=True)
+        return ranked[: min(count, segraph.n_vertices)].tolist()
 
-def _clear(point: Point, balls: list[Ball]) -> bool:
-    return all(math.dist(point, centre) >= SPACING * radius for centre, radius in balls)
+    def _bypassed(self, vertex: int, waves: WavePathfinder) -> bool:
+        """Whether a vertex's visited neighbours stay joined without it."""
+        edges, visited = self.segraph.edges(), self.segraph.visits > 0
+        neighbours = edges.dst[(edges.src == vertex) & edges.cost.isfinite() & visited[edges.dst]]
+        if not len(neighbours):
+            return True
+        cost = edges.cost.masked_fill((edges.src == vertex) | (edges.dst == vertex), math.inf)
+        around = waves.spread(edges._replace(cost=cost), int(neighbours[0]), self.rules.deletion_hops)
+        return bool(around[neighbours].isfinite().all())
+
+    def _delete(self, vertices: list[int]) -> None:
+        segraph, trip = self.segraph, self.trip
+        segraph.remove(indices(segraph, vertices))
+        kept = segraph.graph.cost[indices(segraph, trip.inhibited)].isfinite().tolist()
+        trip.inhibited = [slot for slot, held in zip(trip.inhibited, kept, strict=True) if held]
+        if trip.in_use().intersection(vertices):
+            trip.vertex = trip.aim = trip.route = None

@@ -1,108 +1,46 @@
-"""The paper's routes: fewest hops over the edges whose affordance passes a self-regulating threshold."""
+"""The affordance threshold, which a failed move raises and a failure to find a path lowers."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from random import Random
-from typing import TypeVar
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from hebbgraph import WavePathfinder
-from hebbgraph.graph import Edges
-
-from ..segraph.routing import Routing
-from ..segraph.segraph import Segraph
-from ..segraph.trip import Purpose, Trip
-
-HOPE, DOUBT = 0.07, 0.4  # the pseudo-counts of success and of failure (ñ_s, ñ_f)
-RATE = 0.2  # how fast the threshold's two step sizes adapt (β)
-RISE, FALL = 0.13, 0.75  # the share of its gap that each of them aims to close (λ⁺, λ⁻)
-MEMORY = 0.01  # the weight of the newest level in the running average
-
-Count = TypeVar("Count", Tensor, float)
+from .rules import Rules
 
 
 @dataclass
 class Threshold:
-    """The paper's Λ, and the running average that eval mode starts from."""
+    """The paper's Λ. Routes use only the edges whose affordance is ``level`` or more.
+
+    Each change is scaled by ``luck``, a uniform draw from 0 to 2.
+    """
 
     level: float = 0.0  # τ
     before: float = 0.0  # τ₀, the level before the present run of pathing failures
     rise: float = 0.0  # Δ⁺
     fall: float = 0.01  # Δ⁻
-    failures: int = 0  # κ
-    average: float = 0.0
+    failures: int = 0  # κ, the length of that run
+    average: float = 0.0  # a moving average of the levels at which paths were found
 
-    def nudge(self, amount: float, rng: Random) -> None:
-        self.level = max(0.0, self.level + rng.uniform(0, 2) * amount)
+    def path_found(self, rules: Rules) -> None:
+        """(e): adapt the fall to how far the level had to come down."""
+        self.average += rules.average_weight * (self.level - self.average)
+        if self.failures:
+            self.fall += rules.adaptation * (rules.fall_share * (self.before - self.level) - self.fall)
+            self.failures = 0
 
+    def move_failed(self, affordance: float, luck: float, rules: Rules) -> None:
+        """(p): rise toward the affordance of the edge that failed."""
+        margin = max(0.0, affordance - self.level)
+        self.rise += rules.adaptation * (rules.rise_share * margin - self.rise)
+        self.level = max(0.0, self.level + luck * self.rise)
 
-def carrying(edges: Edges) -> Tensor:
-    """1 for each open edge and 0 for each shut one. Arithmetic on these costs far less than masking."""
-    return edges.cost.reciprocal().sign_()
-
-
-def _reliability(successes: Count, failures: Count) -> Count:
-    return (successes + HOPE) / (successes + failures + (HOPE + DOUBT))
-
-
-class ThresholdRouting(Routing):
-    """A failed move raises the threshold, and a failure to find a path lowers it."""
-
-    def __init__(self, segraph: Segraph, planner: WavePathfinder) -> None:
-        super().__init__(segraph, planner)
-        self.state: Threshold = Threshold()
-        self._trial = Threshold()
-
-    def _threshold(self, trip: Trip) -> Threshold:
-        return self.state if trip.learning else self._trial
-
-    def affordance(self) -> Tensor:
-        """Estimated reliability times measure, for each slot."""
-        segraph = self.segraph
-        return segraph.measure().mul_(_reliability(segraph.successes, segraph.failures))
-
-    def _affordance_of(self, slot: int) -> float:
-        segraph, graph = self.segraph, self.segraph.graph
-        radii = segraph.radius(int(graph.src[slot])) * segraph.radius(int(graph.dst[slot]))
-        return radii**segraph.dim * _reliability(
-            segraph.successes[slot].item(), segraph.failures[slot].item()
-        )
-
-    def reset(self, trip: Trip) -> None:
-        self._trial = replace(self.state, level=self.state.average, failures=0)
-
-    def edges(self, trip: Trip, purpose: Purpose | None = None) -> Edges:
-        edges = self.segraph.edges()
-        usable = self.affordance().ge_(self._threshold(trip).level).mul_(carrying(edges))
-        return edges._replace(cost=usable.reciprocal_())
-
-    def path_found(self, trip: Trip) -> None:
-        threshold = self._threshold(trip)
-        threshold.average += MEMORY * (threshold.level - threshold.average)
-        if threshold.failures:
-            threshold.fall += RATE * (FALL * (threshold.before - threshold.level) - threshold.fall)
-            threshold.failures = 0
-
-    def crossed(self, trip: Trip, slot: int, success: bool, rng: Random) -> None:
-        if not success:
-            threshold = self._threshold(trip)
-            margin = max(0.0, self._affordance_of(slot) - threshold.level)
-            threshold.rise += RATE * (RISE * margin - threshold.rise)
-            threshold.nudge(threshold.rise, rng)
-
-    def give_way(self, trip: Trip, rng: Random) -> bool:
-        """A frozen agent cannot refine an edge that has failed, so it tries all the others first."""
-        threshold = self._threshold(trip)
-        opened = bool(trip.inhibited) or threshold.level > 0
-        if trip.learning or not threshold.level:
-            trip.inhibited.clear()
-        if not threshold.failures:
-            threshold.before = threshold.level
-        threshold.failures += 1
-        affordance = self.affordance().mul_(carrying(self.segraph.edges()))
-        shut = affordance.clone().lt_(threshold.level).mul_(affordance)
-        threshold.level = shut.max().item() if len(shut) else 0.0
-        threshold.nudge(-threshold.failures * threshold.fall, rng)
-        return opened
+    def pathing_failed(self, affordances: Tensor, luck: float) -> None:
+        """(r): fall to the best edge that is shut, and then further with each failure in a row."""
+        if not self.failures:
+            self.before = self.level
+        self.failures += 1
+        shut = affordances * (affordances < self.level)
+        best = shut.max().item() if len(shut) else 0.0
+        self.level = max(0.0, best - luck * self.failures * self.fall)

@@ -1,1 +1,1 @@
-"""Atomic safetensors files."""
+"""Atomic safetensors files, and readers for what earlier releases stored."""

@@ -1,4 +1,8 @@
-"""A ``state_dict`` and a JSON header in one safetensors file, with a format name and a version."""
+"""A ``state_dict`` and a JSON header in one safetensors file, with a format name, a version and checksums.
+
+Version 1 of every format has one checksum, of the tensors' bytes. From version 2 on, that one also covers
+their names, dtypes and shapes, and a second covers the header.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,8 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from .files import write_atomically
+
+SEAL = "header_crc32"  # the entry of the metadata that holds the checksum of all the others
 
 
 class CheckpointError(ValueError):
@@ -40,10 +46,10 @@ def write(path: str | Path, kind: Format, state: Mapping[str, Any], header: Mapp
         "version": kind.version,
         "complex": complex_names,
         "extra_state": {name: value for name, value in state.items() if name not in tensors},
-        "crc32": _checksum(tensors),
+        "crc32": _checksum(tensors, kind.version),
     }
-    metadata = {name: _as_json(name, value) for name, value in entries.items()}
-    write_atomically(path, save(tensors, {**metadata, "format": kind.name}))
+    metadata = {name: _as_json(name, value) for name, value in entries.items()} | {"format": kind.name}
+    write_atomically(path, save(tensors, metadata | {SEAL: _seal(metadata)}))
 
 
 def read_header(path: str | Path, kind: Format) -> dict[str, Any]:
@@ -57,7 +63,7 @@ def read(path: str | Path, kind: Format) -> tuple[dict[str, Any], dict[str, Any]
     with _opened(path) as file:
         header = _header(path, file.metadata(), kind)
         state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    if _checksum(state) != header["crc32"]:
+    if _checksum(state, header["version"]) != header["crc32"]:
         raise CheckpointError(f"{path} is damaged: its tensors do not match their checksum")
     for name in state.keys() & header["complex"]:
         state[name] = torch.view_as_complex(state[name])
@@ -66,10 +72,16 @@ def read(path: str | Path, kind: Format) -> tuple[dict[str, Any], dict[str, Any]
 
 def restore(module: nn.Module, state: Mapping[str, Any]) -> None:
     """``load_state_dict``, with each tensor keeping the precision in which it was saved."""
-    for name, tensor in (*module.named_parameters(), *module.named_buffers()):
-        if isinstance(saved := state.get(name), Tensor):
-            tensor.data = tensor.data.to(saved.dtype)
+    _cast(module, state)
     module.load_state_dict(state)
+    _cast(module, state)  # for the children that loading has built
+
+
+def _cast(module: nn.Module, state: Mapping[str, Any]) -> None:
+    for name, tensor in (*module.named_parameters(), *module.named_buffers()):
+        saved = state.get(name)
+        if isinstance(saved, Tensor) and saved.dtype != tensor.dtype and saved.shape == tensor.shape:
+            tensor.data = saved.to(tensor.device, copy=True)
 
 
 @contextmanager
@@ -91,6 +103,8 @@ def _header(path: str | Path, metadata: dict[str, str] | None, kind: Format) -> 
             f"{path} has format version {version}, and this release reads up to {kind.version}: "
             "upgrade hebbgraph"
         )
+    if (version != "1" or SEAL in metadata) and metadata.get(SEAL) != _seal(metadata):
+        raise CheckpointError(f"{path} is damaged: its header does not match its checksum")
     try:
         header = {name: json.loads(text) for name, text in metadata.items() if name != "format"}
     except ValueError:
@@ -100,12 +114,20 @@ def _header(path: str | Path, metadata: dict[str, str] | None, kind: Format) -> 
     return header
 
 
-def _checksum(tensors: Mapping[str, Tensor]) -> int:
+def _checksum(tensors: Mapping[str, Tensor], version: int) -> int:
     checksum = 0
-    for name in sorted(tensors):
-        if tensors[name].numel():
-            checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
+    for name, tensor in sorted(tensors.items()):
+        if version > 1:
+            label = f"{name} {str(tensor.dtype).removeprefix('torch.')} {list(tensor.shape)}\n"
+            checksum = zlib.crc32(label.encode(), checksum)
+        if tensor.numel():
+            checksum = zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data, checksum)
     return checksum
+
+
+def _seal(metadata: Mapping[str, str]) -> str:
+    lines = (f"{name} {text}\n" for name, text in sorted(metadata.items()) if name != SEAL)
+    return str(zlib.crc32("".join(lines).encode()))
 
 
 def _as_json(name: str, value: Any) -> str:
