@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from .frequencies import frequency_range
     from .graph import Edges, GraphMemory
     from .hark import HaRKMemory, hark_read, hark_write
+    from .vertex_memory import VertexMemory
     from .waves import WavePathfinder
 
 __version__ = "0.1.0"
@@ -27,6 +28,7 @@ __all__ = [
     "HebbianMemory",
     "PlaceFields",
     "ScipyPathfinder",
+    "VertexMemory",
     "WavePathfinder",
     "bind",
     "frequency_range",
@@ -46,6 +48,7 @@ _EXPORTS = {
     "frequencies": ("frequency_range",),
     "graph": ("Edges", "GraphMemory"),
     "hark": ("HaRKMemory", "hark_read", "hark_write"),
+    "vertex_memory": ("VertexMemory",),
     "waves": ("WavePathfinder",),
 }
 

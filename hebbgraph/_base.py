@@ -8,16 +8,40 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+Device = torch.device | str | int | None
+
+_HALVES = (torch.float16, torch.bfloat16)
+
 
 class Store(nn.Module):
     """A module whose buffers named in ``_growing`` gain rows as they are needed.
 
-    A ``state_dict`` loads whatever the two sizes are. Half precision is refused, because it can
-    hold neither a phase nor a count. Buffers named in ``_precise`` keep their dtype through a cast.
+    A ``state_dict`` loads whatever the two sizes are. Half precision can hold neither a phase nor a
+    count, so a cast to it leaves the tensors as they are and only sets the dtype of real results.
+    Buffers named in ``_precise`` are narrowed only if no digit is lost, and load as precise as saved.
     """
 
     _growing: ClassVar[dict[str, float]] = {}  # buffer name -> the value of an unused row
     _precise: ClassVar[tuple[str, ...]] = ()
+    _half: torch.dtype | None = None  # the half-precision dtype that the module was last cast to
+
+    def _storage(self, dtype: torch.dtype | None) -> torch.dtype:
+        """For a constructor: note the dtype that was asked for, and return the one to keep state in."""
+        dtype = torch.get_default_dtype() if dtype is None else dtype
+        if dtype not in (*_HALVES, torch.float32, torch.float64):
+            raise TypeError(f"dtype must be a real floating-point type of 16 bits or more, not {dtype}")
+        self._half = dtype if dtype in _HALVES else None
+        return torch.promote_types(dtype, torch.float32)
+
+    def _follow(self, part: Store, device: Device, dtype: torch.dtype | None) -> None:
+        """For a constructor: take the dtype of a submodule, or move both to what was asked for."""
+        self._half = part._half
+        if device is not None or dtype is not None:
+            self.to(device=device, dtype=dtype)
+
+    def _result(self, result: Tensor) -> Tensor:
+        """A result in the dtype that the next layer of a half-precision model expects."""
+        return result if self._half is None or result.is_complex() else result.to(self._half)
 
     def _reserve(self, names: Sequence[str], rows: int, limit: int | None = None) -> None:
         """Make the named buffers at least ``rows`` long, with slack so that growth is amortised."""
@@ -30,7 +54,15 @@ class Store(nn.Module):
             for name in names:
                 old = getattr(self, name)
                 blank = old.new_full((extra, *old.shape[1:]), self._growing[name])
-                setattr(self, name, torch.cat([old, blank]))
+                setattr(self, name, torch.cat([old, blank]) if held else blank)
+
+    def _widen(self, dtype: torch.dtype) -> None:
+        """Make the ``_precise`` buffers able to hold values of this dtype."""
+        for name in self._precise:
+            old = getattr(self, name)
+            if dtype == torch.float64 != old.dtype:
+                with torch.inference_mode(False):
+                    setattr(self, name, _double(old, old.device))
 
     def _misfit(self, saved: dict[str, Tensor]) -> str | None:
         """Why the saved growing buffers cannot be loaded, if their shapes do not already show it."""
@@ -46,17 +78,72 @@ class Store(nn.Module):
             for name, rows in saved.items():
                 if rows.shape[1:] == (mine := getattr(self, name)).shape[1:]:
                     setattr(self, name, mine.new_empty(rows.shape))
+                    if name in self._precise:
+                        self._widen(rows.dtype)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if (dtype := fn(torch.zeros(1, dtype=torch.float32)).dtype) not in (torch.float32, torch.float64):
-            raise TypeError(
-                f"{type(self).__name__} needs float32 or float64, not {dtype}; autocast is safe to use"
-            )
-        before = dict(self.named_buffers(recurse=False))
-        super()._apply(fn, recurse)
-        for name, old in before.items():
-            new = getattr(self, name)
-            if new.dtype != old.dtype and (name in self._precise or not old.is_floating_point()):
-                setattr(self, name, old.to(new.device))
-        return self
+        dtype = fn(torch.zeros(1, dtype=self._half or torch.float32, device="cpu")).dtype
+        if dtype not in (*_HALVES, torch.float32, torch.float64):
+            raise TypeError(f"{type(self).__name__} cannot be cast to {dtype}")
+        self._half = dtype if dtype in _HALVES else None
+        precise = [getattr(self, name) for name in self._precise]
+        if all(each.is_meta or torch.equal(each.float().to(each.dtype), each) for each in precise):
+            precise = []  # float32 holds them exactly
+
+        def cast(old: Tensor) -> Tensor:
+            if any(old is each for each in precise):
+                device = fn(old.new_zeros(1, dtype=torch.float32)).device
+                if device != old.device:
+                    return _double(old, device)
+                return new if (new := fn(old)).dtype == old.dtype else old
+            new = fn(old)
+            lossy = new.dtype != old.dtype and (new.dtype in _HALVES or not old.is_floating_point())
+            if lossy and old.is_meta:
+                return torch.empty_like(old, device=new.device)
+            return old.to(new.device) if lossy else new
+
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+        return super()._apply(cast, recurse=False)
+
+
+def _double(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor in float64 on a device, or in float32 if the device has no float64, as Apple's MPS."""
+    try:
+        return tensor.to(device, torch.float64)
+    except TypeError:
+        return tensor.float().to(device)
+
+
+class Derived:
+    """Values computed from a tensor, kept until it is replaced or written in place.
+
+    ``load_state_dict``, ``to``, ``torch.func.functional_call``, weight averaging and distributed
+    training all change buffers behind a module's back, and this notices each. A copy starts empty.
+    """
+
+    __slots__ = ("source", "values", "version")
+
+    def __init__(self) -> None:
+        self.source: Tensor | None = None
+        self.version = 0
+        self.values: dict[Any, Any] = {}
+
+    def of(self, source: Tensor) -> dict[Any, Any]:
+        """The values that still hold for this tensor."""
+        if source is not self.source or _version(source) != self.version:
+            self.values = {}
+            self.vouch(source)
+        return self.values
+
+    def vouch(self, source: Tensor) -> None:
+        """Declare that the values were brought up to date with a change to the tensor."""
+        self.source, self.version = source, _version(source)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Derived, ()
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +14,12 @@ Indices = Tensor | Sequence[int] | int
 
 
 def inspectable(tensor: Tensor) -> bool:
-    """Whether Python may branch on a tensor's values. It may not under compile, vmap or the meta device."""
+    """Whether Python may branch on a tensor's values. It may not under compile, vmap, tracing or meta."""
     return not (
-        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or tensor.is_meta
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._is_tracing()
+        or tensor.is_meta
     )
 
 
@@ -66,10 +70,42 @@ def vertex_list(name: str, vertices: Indices, capacity: int) -> list[int]:
     listed: Any = [vertices] if isinstance(vertices, int) else vertices
     if not isinstance(listed, list) or not all(isinstance(vertex, int) for vertex in listed):
         try:
-            listed = torch.as_tensor(vertices).flatten().tolist()
+            listed = vertices if isinstance(vertices, Tensor) else torch.as_tensor(vertices, device="cpu")
+            listed = listed.flatten().tolist()
         except (TypeError, ValueError, RuntimeError):
             listed = [vertices]
     for vertex in listed:
         if type(vertex) is not int or not 0 <= vertex < capacity:
             raise ValueError(f"{name} must hold integers from 0 to {capacity - 1}, not {vertex!r}")
     return listed
+
+
+def check_indices(name: str, vertices: Tensor) -> None:
+    if not isinstance(vertices, Tensor) or vertices.dtype not in (torch.int64, torch.int32):
+        given = vertices.dtype if isinstance(vertices, Tensor) else type(vertices).__name__
+        raise TypeError(f"{name} must be a tensor of integers, not {given}")
+
+
+def check_range(name: str, vertices: Tensor, capacity: int) -> None:
+    """Refuse vertices outside the capacity, at the price of a host wait."""
+    if vertices.numel():
+        vertex_list(name, torch.stack(vertices.aminmax()), capacity)
+
+
+def vertex_tensor(name: str, vertices: Indices, capacity: int, device: torch.device | None) -> Tensor:
+    """Vertex indices as a flat int64 tensor. The values in a tensor or an array are left unchecked."""
+    if isinstance(vertices, np.ndarray) and vertices.dtype.kind in "iu":
+        vertices = torch.from_numpy(vertices.astype(np.int64))
+    if not isinstance(vertices, Tensor) or vertices.dtype not in (torch.int64, torch.int32):
+        vertices = torch.tensor(vertex_list(name, vertices, capacity), dtype=torch.long, device="cpu")
+    if vertices.dim() != 1:
+        vertices = vertices.reshape(-1)
+    return vertices.to(torch.get_default_device() if device is None else device, torch.long)
+
+
+def check_rows(vertices: Tensor, activity: Tensor) -> None:
+    check_indices("vertices", vertices)
+    check_tensor("activity", activity)
+    if vertices.dim() != 2 or vertices.shape != activity.shape:
+        shapes = f"{tuple(vertices.shape)} and {tuple(activity.shape)}"
+        raise ValueError(f"vertices and activity must both have shape (n, K), not {shapes}")

@@ -26,7 +26,7 @@ def locate(frequencies: Tensor, halves: Tensor, guess: Tensor) -> Tensor:
         band, strength = waves[:count], strengths[..., :count]
         inverse, leverage = torch.linalg.pinv(band.T @ band, hermitian=True), band.square().sum(-1)
         typical = (strength * leverage).sum(-1, keepdim=True) / leverage.sum()
-        weights = strength / typical.clamp(min=1e-300)
+        weights = strength / typical.clamp(min=torch.finfo(typical.dtype).tiny)
         for _ in range(2 + POLISH * (count == len(waves))):
             misses = (phases[..., :count] - guess @ band.T + math.pi).remainder(math.tau) - math.pi
             guess = guess + (weights * misses) @ band @ inverse

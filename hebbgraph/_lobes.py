@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._base import Store
+from ._distances import Periods, wrapped
 
 
 class Lobes(Store):
@@ -25,19 +26,21 @@ class Lobes(Store):
         super().__init__()
         self.capacity = capacity
         self.register_buffer("vertices", like.new_zeros(0, dtype=torch.long))
-        self.register_buffer("centres", like.new_zeros(0, dim, dtype=torch.float64))
-        self.register_buffer("radii", like.new_zeros(0, dim, dtype=torch.float64))
+        self.register_buffer("centres", like.new_zeros(0, dim))
+        self.register_buffer("radii", like.new_zeros(0, dim))
         self.register_buffer("weight", like.clone())
 
     def _misfit(self, saved: dict[str, Tensor]) -> str | None:
-        if (saved["vertices"] >= self.capacity).any():
+        if not saved["vertices"].is_meta and (saved["vertices"] >= self.capacity).any():
             return f"the saved lobes have vertices beyond the capacity of {self.capacity}"
         return None
 
     def add(self, vertices: Tensor, centres: Tensor, radii: Tensor, weight: Tensor) -> None:
         self._reserve(list(self._growing), int((self.vertices >= 0).sum()) + len(vertices))
         rows = (self.vertices < 0).nonzero().view(-1)[: len(vertices)]
-        self.vertices[rows], self.centres[rows], self.radii[rows] = vertices, centres, radii
+        self._widen(centres.dtype)
+        self.vertices[rows], self.centres[rows] = vertices, centres.to(self.centres)
+        self.radii[rows] = radii.to(self.radii)
         self.weight[rows] = weight
 
     def remove(self, vertices: Tensor) -> None:
@@ -45,7 +48,7 @@ class Lobes(Store):
         for name, blank in self._growing.items():
             getattr(self, name).index_fill_(0, rows, blank)
 
-    def close(self, points: Tensor, within: float) -> Tensor:
+    def close(self, points: Tensor, within: float, periods: Periods) -> Tensor:
         """Which lobes lie within so many of their radii of each point, ``(P, rows)``."""
-        distances = ((points.unsqueeze(1) - self.centres) / self.radii).norm(dim=-1)
+        distances = (wrapped(points.unsqueeze(1) - self.centres, periods) / self.radii).norm(dim=-1)
         return (distances < within) & (self.vertices >= 0)

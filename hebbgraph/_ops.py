@@ -36,15 +36,55 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
+def projections(points: Tensor, directions: Tensor) -> Tensor:
+    """``points @ directions.T`` to the full precision of their dtype, whatever autocast and TF32 allow."""
+    if points.dtype == torch.float64 or not (torch.compiler.is_compiling() or _products_are_rounded(points)):
+        if torch._C._is_any_autocast_enabled():
+            return matmul(points, directions.T)
+        return torch.nn.functional.linear(points, directions)
+    axes = zip(points.unsqueeze(-2).unbind(-1), directions.T.contiguous(), strict=True)
+    total = torch.mul(*next(axes))
+    for axis in axes:
+        total = torch.addcmul(total, *axis)
+    return total
+
+
+def _products_are_rounded(tensor: Tensor) -> bool:
+    """Whether a float32 matrix product might keep fewer than 24 bits of its factors."""
+    if not tensor.is_cpu or torch._C._is_tracing():
+        return True
+    if hasattr(torch._C, "_get_fp32_precision_getter"):  # from torch 2.9 each backend has its own setting
+        return torch._C._get_fp32_precision_getter("mkldnn", "matmul") not in ("none", "ieee")
+    return torch.get_float32_matmul_precision() != "highest"
+
+
+def summed_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    """``Σₖ weights[n, k] table[rows[n, k]]``, without gathering the rows first."""
+    if not rows.numel():
+        return table.new_zeros(rows.shape[0], table.shape[1])
+    if weights.dtype != table.dtype:
+        weights = weights.to(table.dtype)
+    if not inspectable(weights) or (weights.requires_grad and torch.is_grad_enabled()):
+        return (table[rows] * weights.unsqueeze(2)).sum(1)  # a copy: the table may be written before backward
+    starts = torch.arange(0, rows.numel(), rows.shape[1], dtype=rows.dtype, device=rows.device)
+    return torch.embedding_bag(table, rows.reshape(-1), starts, per_sample_weights=weights.reshape(-1))[0]
+
+
+def rows_per_chunk(like: Tensor, width: int) -> int | None:
+    """How many rows that need ``width`` numbers each to take at once; None where loops cannot be traced."""
+    if not inspectable(like):
+        return None
+    return max(16, (CPU_CHUNK if like.is_cpu else DEVICE_CHUNK) // max(width, 1))
+
+
 def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
     """``function(*tensors)``, a few rows at a time.
 
     Rows lie along axis -2 of the tensors and of the result, and ``width`` is how many numbers one
     row needs on the way. A tensor of one row goes whole to every chunk.
     """
-    rows = max(tensor.shape[-2] for tensor in tensors)
-    step = max(16, (CPU_CHUNK if tensors[0].is_cpu else DEVICE_CHUNK) // max(width, 1))
-    if not inspectable(tensors[0]) or rows <= step:
+    step = rows_per_chunk(tensors[0], width)
+    if step is None or (rows := max(tensor.shape[-2] for tensor in tensors)) <= step:
         return function(*tensors)
     starts = range(0, rows, step)
     split = [tensor.split(step, -2) if tensor.shape[-2] > 1 else [tensor] * len(starts) for tensor in tensors]

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from ._base import Store
+from ._base import Derived, Device, Store
 from ._checks import check_count, check_points, check_width, common_batch, inspectable
 from ._decoding import locate
-from ._ops import CPU_CHUNK, MOST_KEPT, in_chunks
+from ._distances import Periods, check_periods, wrapped
+from ._ops import CPU_CHUNK, MOST_KEPT, in_chunks, projections
 from ._widths import Sigma, widths
 from .frequencies import frequency_range, lattice_frequencies, random_frequencies
+
+_MOST_GAINS = 64  # how many widths have their gain cached
 
 
 class BandCells(Store):
@@ -34,6 +37,9 @@ class BandCells(Store):
         sampling: An even lattice, or the paper's independent draws.
         learnable: Make the frequencies a parameter. Whatever a memory holds was written with the
             frequencies of its time, so write it again after they change.
+        periods: For each axis its period, or None if it does not wrap. Along such an axis frequencies are
+            whole multiples of ``1 / period``, and are not learnt, so ``key(x + period) = key(x)`` and the
+            kernel is the wrapped Gaussian.
 
     Example:
         >>> cells = BandCells(dim=2)
@@ -45,6 +51,8 @@ class BandCells(Store):
     """
 
     frequencies: Tensor
+    speeds: Tensor  # with periods only: |γ| before it was rounded, which is the volume that a cell stands for
+    periods: Periods = None
 
     def __init__(
         self,
@@ -55,6 +63,9 @@ class BandCells(Store):
         *,
         sampling: Literal["lattice", "random"] = "lattice",
         learnable: bool = False,
+        periods: Sequence[float | None] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         check_count("n_cells", n_cells)
@@ -64,17 +75,30 @@ class BandCells(Store):
             raise ValueError(f"sigma_range must be (low, high) with 0 < low <= high, not {sigma_range}")
         if sampling not in ("lattice", "random"):
             raise ValueError(f"sampling must be 'lattice' or 'random', not {sampling!r}")
-        self.dim, self.n_cells = dim, n_cells
-        self.sigma_range = narrowest, widest = float(sigma_range[0]), float(sigma_range[1])
-        low, high = frequency_range(dim, widest)[0], frequency_range(dim, narrowest)[1]
-        draw = lattice_frequencies if sampling == "lattice" else random_frequencies
-        # Rounded to float32 whatever the dtype, so that no later cast can move a stored phase.
-        drawn = draw(dim, n_cells // 2, low, high, seed).float()
-        drawn = drawn.to(torch.get_default_device(), torch.get_default_dtype())
+        check_count("dim", dim)
+        self.dim, self.n_cells, self.periods = dim, n_cells, check_periods(periods, dim)
+        self.sigma_range = float(sigma_range[0]), float(sigma_range[1])
+        self._draw, self._derived = (sampling, seed), Derived()
+        empty = torch.empty(n_cells // 2, dim, device=device, dtype=self._storage(dtype))
         if learnable:
-            self.frequencies = nn.Parameter(drawn)
+            self.frequencies = nn.Parameter(empty)
         else:
-            self.register_buffer("frequencies", drawn)
+            self.register_buffer("frequencies", empty)
+        if self.periods:
+            self.register_buffer("speeds", empty.new_empty(n_cells // 2))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw the frequencies from the seed again, as is needed after ``to_empty``."""
+        (sampling, seed), (narrowest, widest) = self._draw, self.sigma_range
+        low, high = frequency_range(self.dim, widest)[0], frequency_range(self.dim, narrowest)[1]
+        draw = lattice_frequencies if sampling == "lattice" else random_frequencies
+        drawn = draw(self.dim, self.n_cells // 2, low, high, seed)
+        # Rounded to float32 whatever the dtype, so that no later cast can move a stored phase.
+        with torch.no_grad():
+            self.frequencies.copy_(self._snapped(drawn).float())
+            if self.periods:
+                self.speeds.copy_(drawn.norm(dim=1).float())
 
     def forward(self, points: Tensor) -> Tensor:
         """``(..., dim)`` real points to ``(..., N)`` complex keys, as precise as the points or the cells."""
@@ -90,11 +114,30 @@ class BandCells(Store):
             return self._keys_in_place(points, dtype)
 
         def keys(chunk: Tensor) -> Tensor:
-            angles = self._angles(chunk, dtype)
-            half = torch.complex(angles.cos(), angles.sin())
+            half = self._half_keys(chunk, dtype)
             return torch.cat([half, half.conj_physical()], -1)
 
         return self._each(keys, points)
+
+    def half_keys(self, points: Tensor) -> Tensor:
+        """The first half of each key, which determines the rest: ``(..., dim) -> (..., N/2)``, complex."""
+        check_points("points", points, self.dim)
+        return self._half_keys(points, None)
+
+    def half_gain(self, sigma: Sigma) -> Tensor:
+        """The gain for :meth:`half_keys`, summing to 1: ``(...) -> (..., N/2)``.
+
+        The kernel at δ is ``Re Σ half_gain(sigma) * half_keys(δ)``. The gain of a number is cached, so
+        do not change it in place.
+        """
+        if not isinstance(sigma, int | float):
+            return self._half_gain(self._widths(sigma), self._dtype(sigma))
+        gains = self._cached("gains", dict)
+        if (gain := gains.get(sigma)) is None:
+            if len(gains) >= _MOST_GAINS:
+                gains.clear()
+            gain = gains[sigma] = self._kept(lambda: self._half_gain(self._widths(sigma), self._dtype(sigma)))
+        return gain
 
     def features(self, points: Tensor) -> Tensor:
         """The key for ordinary layers: the cosines, then the sines, of its first half.
@@ -103,7 +146,7 @@ class BandCells(Store):
             points: ``(..., dim)``; result: ``(..., N)``, real, in the cells' dtype.
         """
         check_points("points", points, self.dim)
-        return self._each(lambda chunk: self._features(chunk, self.frequencies.dtype), points)
+        return self._result(self._each(lambda chunk: self._features(chunk, self.frequencies.dtype), points))
 
     def shift(self, keys: Tensor, delta: Tensor) -> Tensor:
         """Path integration: turn the ``(..., N)`` key of ``x`` into that of ``x + delta``."""
@@ -114,7 +157,7 @@ class BandCells(Store):
 
     def gain(self, sigma: Sigma) -> Tensor:
         """The weights ``softmax(d ln|γ| - π²|σ⊙γ|²)``, which sum to 1: ``(...) -> (..., N)``."""
-        half = self._half_gain(self._widths(sigma), self._dtype(sigma))
+        half = self.half_gain(sigma)
         return torch.cat([half, half], -1) / 2
 
     def kernel(self, delta: Tensor, sigma: Sigma) -> Tensor:
@@ -126,7 +169,7 @@ class BandCells(Store):
             return (self._angles(chunk, dtype).cos() * self._half_gain(spread, dtype)).sum(-1, keepdim=True)
 
         batch, rows, spreads = flatten_with(delta, spreads)
-        return in_chunks(similarity, self.n_cells // 2, rows, spreads).view(batch)
+        return self._result(in_chunks(similarity, self.n_cells // 2, rows, spreads).view(batch))
 
     def decode(self, keys: Tensor, near: Tensor | None = None) -> Tensor:
         """The position that a key stands for, even if the key is noisy, rescaled or has dead cells.
@@ -141,16 +184,21 @@ class BandCells(Store):
         check_width("keys", keys, self.n_cells)
         if not keys.is_complex():
             raise TypeError(f"keys must be complex, not {keys.dtype}")
-        frequencies = self.frequencies.double()
         near = self.frequencies.new_zeros(self.dim) if near is None else near
         check_points("near", near, self.dim)
         common_batch(keys=keys.shape[:-1], near=near.shape[:-1])
-        first, second = keys.to(torch.complex128).chunk(2, -1)
-        found = locate(frequencies, first + second.conj(), near.double())
-        return found.to(torch.promote_types(keys.real.dtype, near.dtype))
+        dtype = torch.promote_types(self._dtype(keys.real), near.dtype)
+        first, second = keys.to(dtype.to_complex()).chunk(2, -1)
+        near = near.to(dtype)
+        found = locate(self._frequencies(dtype), first + second.conj(), near)
+        return near + wrapped(found - near, self.periods) if self.periods else found
 
     def extra_repr(self) -> str:
-        return f"dim={self.dim}, n_cells={self.n_cells}, sigma_range={self.sigma_range}"
+        periods = f", periods={self.periods}" if self.periods else ""
+        return f"dim={self.dim}, n_cells={self.n_cells}, sigma_range={self.sigma_range}{periods}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_derived": Derived(), **state})  # a pickle of 0.1.0 has none
 
     # What the memories build on. Arguments are already checked.
 
@@ -172,26 +220,76 @@ class BandCells(Store):
         encoded = in_chunks(encode, self.n_cells // 2, points.reshape(-1, self.dim))
         return encoded.view(*points.shape[:-1], self.n_cells)
 
-    def _angles(self, points: Tensor, dtype: torch.dtype) -> Tensor:
-        """The first half's phases. Whole turns are dropped in float64, safe from autocast and TF32."""
-        turns = nn.functional.linear(points.double(), self.frequencies.double())
-        return turns.frac_().to(dtype).mul_(math.tau)
+    def _cached(self, name: object, make: Callable[[], Any]) -> Any:
+        """Something computed from the frequencies, kept for as long as they stay the same."""
+        frequencies = self._buffers.get("frequencies")
+        if frequencies is None or frequencies.requires_grad or not inspectable(frequencies):
+            return make()
+        values = self._derived.of(frequencies)
+        if name not in values:
+            values[name] = self._kept(make)
+        return values[name]
+
+    def _kept(self, make: Callable[[], Any]) -> Any:
+        """A value that later calls may use outside inference mode, wherever it was made."""
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return make()
+        with torch.inference_mode(False), torch.no_grad():
+            return make()
+
+    def _snapped(self, frequencies: Tensor) -> Tensor:
+        """Frequencies rounded to whole turns per period."""
+        if not self.periods:
+            return frequencies
+        axes = zip(frequencies.unbind(1), self.periods, strict=True)
+        return torch.stack(
+            [axis if lap is None else (axis.detach() * lap).round() / lap for axis, lap in axes], 1
+        )
+
+    def _frequencies(self, dtype: torch.dtype) -> Tensor:
+        """The frequencies in a dtype, or in their own if that is wider."""
+
+        def make() -> Tensor:
+            return self._snapped(self.frequencies.to(torch.promote_types(dtype, self.frequencies.dtype)))
+
+        return self._cached(dtype, make)
+
+    def _angles(self, points: Tensor, dtype: torch.dtype | None) -> Tensor:
+        """The first half's phases. Whole turns are dropped before they are narrowed to ``dtype``."""
+        frequencies = self._frequencies(points.dtype)
+        if points.dtype != frequencies.dtype:
+            points = points.to(frequencies.dtype)
+        turns = projections(points, frequencies).frac_()
+        return (turns if dtype in (None, turns.dtype) else turns.to(dtype)).mul_(math.tau)
+
+    def _half_keys(self, points: Tensor, dtype: torch.dtype | None) -> Tensor:
+        angles = self._angles(points, dtype)
+        return torch.complex(angles.cos(), angles.sin())
 
     def _features(self, points: Tensor, dtype: torch.dtype) -> Tensor:
         angles = self._angles(points, dtype)
         return torch.cat([angles.cos(), angles.sin()], -1)
 
     def _widths(self, sigma: Sigma, points: Tensor | None = None) -> Tensor:
-        like = self.frequencies.new_empty(0, dtype=torch.float64)
+        like = self.frequencies.new_empty(0, dtype=self._dtype(sigma if points is None else points))
         return widths("sigma", sigma, like, self.dim, self.sigma_range, points)
 
     def _half_gain(self, spreads: Tensor, dtype: torch.dtype) -> Tensor:
-        """The first half's gain, summing to 1, for ``(..., 1)`` or ``(..., dim)`` float64 widths."""
-        frequencies = self.frequencies.double()
-        speeds = torch.linalg.vector_norm(frequencies, dim=1)
-        scaled = spreads * speeds if spreads.shape[-1] == 1 else (spreads**2 @ frequencies.T**2).sqrt()
-        logits = torch.addcmul(speeds.log().mul_(self.dim), scaled, scaled, value=-(math.pi**2))
-        return logits.softmax(-1).to(dtype)
+        """The first half's gain, summing to 1, for ``(..., 1)`` or ``(..., dim)`` widths."""
+
+        def terms() -> tuple[Tensor, Tensor, Tensor]:
+            frequencies = self._frequencies(dtype)
+            speeds = self.speeds.to(frequencies) if self.periods else frequencies.norm(dim=1)
+            squares = frequencies.square() * -(math.pi**2)
+            return speeds.log() * self.dim, squares.sum(1), squares
+
+        volumes, total, by_axis = self._cached(("gain", dtype), terms)
+        squares = (spreads if spreads.dtype == total.dtype else spreads.to(total.dtype)).square()
+        if spreads.shape[-1] == 1:
+            gain = torch.addcmul(volumes, squares, total).softmax(-1)
+        else:
+            gain = (volumes + projections(squares, by_axis)).softmax(-1)
+        return gain if gain.dtype == dtype else gain.to(dtype)
 
 
 def flatten_with(points: Tensor, spreads: Tensor) -> tuple[torch.Size, Tensor, Tensor]:

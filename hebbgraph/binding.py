@@ -136,7 +136,7 @@ class HebbianMemory(BindSum):
     def forward(self, queries: Tensor) -> Tensor:
         """``W @ query``: ``(..., key_dim) -> (..., value_dim)``."""
         check_width("queries", queries, self.key_dim)
-        return matmul(queries, self._total().mT)
+        return self._result(matmul(queries, self._total().mT))
 
     def extra_repr(self) -> str:
         return f"key_dim={self.key_dim}, value_dim={self.value_dim}"

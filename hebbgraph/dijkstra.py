@@ -12,12 +12,15 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from ._arrivals import Seeds, open_edges
+from ._many_waves import Until, check_signs
 from .graph import Edges
 from .waves import WavePathfinder
 
 
 class ScipyPathfinder(WavePathfinder):
     """Dijkstra's algorithm from scipy in place of every wave. It works on the CPU, wherever the graph is.
+
+    Gradients and soft minima, which scipy cannot give, still come from the waves.
 
     Example:
         >>> from hebbgraph import GraphMemory
@@ -28,10 +31,23 @@ class ScipyPathfinder(WavePathfinder):
     """
 
     def _cheapest(self, edges: Edges, start: Seeds, goal: Seeds) -> list[int] | None:
-        return _path(_matrix(edges), start, goal)
+        return _path(sparse_matrix(edges), start, goal)
 
     def _arrivals(self, edges: Edges, start: Seeds, goal: Seeds | None) -> Tensor:
-        return torch.from_numpy(_search(_matrix(edges), start)[0]).to(edges.cost)
+        return _tensor(_search(sparse_matrix(edges), start)[0], edges.cost)
+
+    def _relax(self, edges: Edges, times: Tensor, until: Until) -> Tensor:
+        if not times.numel() or not len(edges.src):
+            return times.clone()
+        check_signs(edges.cost, times)
+        shared = sparse_matrix(edges) if edges.cost.dim() == 1 else None
+        rows = [
+            _delayed(
+                sparse_matrix(edges._replace(cost=edges.cost[row])) if shared is None else shared, starts
+            )
+            for row, starts in enumerate(_array(times))
+        ]
+        return _tensor(np.stack(rows), times)
 
     def _spread(self, edges: Edges, start: Seeds, hops: int) -> Tensor:
         src, dst, cost = _columns(edges)
@@ -39,7 +55,7 @@ class ScipyPathfinder(WavePathfinder):
         times[_listed(start)] = 0
         for _ in range(hops):  # Bellman and Ford, since Dijkstra's search cannot limit the hops
             np.minimum.at(times, dst, times[src] + cost)
-        return torch.from_numpy(times).to(edges.cost)
+        return _tensor(times, edges.cost)
 
     def _steps(
         self, edges: Edges, start: Seeds, goal: Seeds, generator: torch.Generator | None
@@ -49,26 +65,46 @@ class ScipyPathfinder(WavePathfinder):
         return iter(self._cheapest(edges, start, goal) or ())
 
     def _hops(self, edges: Edges, starts: Tensor) -> Tensor:
-        matrix = _matrix(edges)
+        matrix = sparse_matrix(edges)
         hops = np.stack([_search(matrix, start)[0] for start in starts.cpu()])
-        return torch.from_numpy(hops).to(edges.cost)
+        return _tensor(hops, edges.cost)
 
     def _batch(self, edges: Edges, starts: Tensor, goals: Tensor) -> list[list[int] | None]:
-        matrix = _matrix(edges)
+        matrix = sparse_matrix(edges)
         return [_path(matrix, start, goal) for start, goal in zip(starts.cpu(), goals.cpu(), strict=True)]
 
 
-def _columns(edges: Edges) -> list[np.ndarray]:
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
+
+
+def _tensor(values: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(values).to(like.dtype).to(like.device)
+
+
+def _columns(edges: Edges) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The open edges, with the int32 ends that scipy's graph searches need before release 1.15."""
     src, dst, cost, _ = open_edges(edges)
-    return [column.detach().cpu().numpy() for column in (src.int(), dst.int(), cost.double())]
+    return src.cpu().int().numpy(), dst.cpu().int().numpy(), _array(cost)
 
 
-def _matrix(edges: Edges) -> csr_array:
+def sparse_matrix(edges: Edges) -> csr_array:
     """Built from row pointers, because from coordinates scipy would add up parallel edges."""
     src, dst, cost = _columns(edges)
     order = src.argsort(kind="stable")
     rows = np.searchsorted(src[order], np.arange(edges.size + 1)).astype(np.int32)
     return csr_array((cost[order], dst[order], rows), shape=(edges.size, edges.size))
+
+
+def _delayed(matrix: csr_array, starts: np.ndarray) -> np.ndarray:
+    """Times from sources that start late, as distances from a further vertex with an edge to each."""
+    sources, size = np.flatnonzero(starts < math.inf).astype(np.int32), len(starts)
+    if not len(sources):
+        return starts
+    first = starts[sources].min()
+    cost, dst = np.append(matrix.data, starts[sources] - first), np.append(matrix.indices, sources)
+    rows = np.append(matrix.indptr, len(dst)).astype(np.int32)
+    return dijkstra(csr_array((cost, dst, rows), shape=(size + 1, size + 1)), indices=size)[:size] + first
 
 
 def _listed(seeds: Seeds) -> list[int]:

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ._base import Store
-from ._checks import Indices, check_count, check_finite, check_points, inspectable, vertex_list
+from ._base import Device, Store
+from ._checks import (
+    Indices,
+    check_count,
+    check_finite,
+    check_indices,
+    check_points,
+    check_rows,
+    inspectable,
+    vertex_list,
+)
+from ._distances import Periods, check_periods, closest, squared, wrapped
 from ._lobes import Lobes
-from ._ops import in_chunks, matmul, tensor_like
+from ._ops import in_chunks, matmul, rows_per_chunk, summed_rows, tensor_like, widened
 from ._widths import ANY, Sigma, widths
 from .band_cells import BandCells
 
@@ -24,21 +35,24 @@ class _Fields(Store):
 
     A field that was placed as one ball has its vertex's row in ``centres`` and ``radii``, where a
     radius of 0 marks no ball. Every other lobe is in ``lobes``. Subclasses say how a lobe responds.
+    Centres and radii have the module's dtype until float64 centres are placed or loaded.
     """
 
     _growing: ClassVar[dict[str, float]] = {"centres": 0.0, "radii": 0.0, "weight": 0.0}
     _precise = ("centres", "radii")
+    _buffers: dict[str, Tensor]  # type: ignore[assignment]  # read directly where nn.Module's look-up is slow
     centres: Tensor
     radii: Tensor
     weight: Tensor
+    periods: Periods = None
 
     def __init__(self, dim: int, capacity: int, weight: Tensor, bounds: tuple[float, float]) -> None:
         super().__init__()
         check_count("dim", dim)
         check_count("capacity", capacity)
         self.dim, self.capacity, self._bounds = dim, capacity, bounds
-        self.register_buffer("centres", weight.new_zeros(0, dim, dtype=torch.float64))
-        self.register_buffer("radii", weight.new_zeros(0, dtype=torch.float64))
+        self.register_buffer("centres", weight.new_zeros(0, dim))
+        self.register_buffer("radii", weight.new_zeros(0))
         self.register_buffer("weight", weight)
         self.lobes = Lobes(weight, dim, capacity)
 
@@ -48,6 +62,10 @@ class _Fields(Store):
 
     def _respond(self, table: _Fields | Lobes, rows: Tensor, points: Tensor) -> Tensor:
         """The ``(P, K)`` activations of some rows of a table."""
+        raise NotImplementedError
+
+    def _respond_each(self, rows: Tensor, points: Tensor, distances: Tensor) -> Tensor:
+        """The ``(n, K)`` activations of each point's own balls, which lie so many radii from it."""
         raise NotImplementedError
 
     def place(self, vertices: Indices, centres: Tensor, radii: Sigma) -> None:
@@ -64,10 +82,42 @@ class _Fields(Store):
             self.remove(listed)
             self.lobes.add(self._indices(listed), centres, radii, weight)
         elif listed:
-            self._reserve(list(self._growing), max(listed) + 1, self.capacity)
+            self.reserve(max(listed) + 1)
+            self._widen(centres.dtype)
             rows = slice(listed[0], listed[0] + 1) if len(listed) == 1 else self._indices(listed)
             self.centres[rows], self.radii[rows], self.weight[rows] = centres, radii.view(-1), weight
             self._remove_lobes(listed)
+
+    def put(self, vertices: Tensor, centres: Tensor, radii: Tensor, rows: int) -> None:
+        """:meth:`place` with no check of values and no host wait.
+
+        The vertices must be distinct, lie below ``rows`` and have no field of several lobes or unequal axes.
+
+        Shapes:
+            vertices, radii: ``(n,)``; centres: ``(n, dim)``.
+        """
+        check_indices("vertices", vertices)
+        if vertices.dim() != 1 or centres.shape != (len(vertices), self.dim) or radii.shape != vertices.shape:
+            shapes = ", ".join(str(tuple(each.shape)) for each in (vertices, centres, radii))
+            raise ValueError(
+                f"vertices, centres and radii must be (n,), (n, {self.dim}) and (n,), not {shapes}"
+            )
+        buffers = self._buffers
+        if rows > len(buffers["radii"]):
+            self.reserve(rows)
+        if centres.dtype != buffers["centres"].dtype or radii.dtype != centres.dtype:
+            self._widen(centres.dtype)
+            centres, radii = centres.to(buffers["centres"]), radii.to(buffers["radii"])
+        with torch.no_grad():
+            weight = self._encode(centres, radii.unsqueeze(1))
+            for name, values in (("centres", centres), ("radii", radii), ("weight", weight)):
+                buffers[name].index_put_((vertices,), values)
+
+    def reserve(self, rows: int) -> None:
+        """Make room for the vertices below ``rows``, so that the buffers keep their shapes until then."""
+        if rows > self.capacity:
+            raise ValueError(f"rows must not exceed the capacity of {self.capacity}, not {rows}")
+        self._reserve(list(self._growing), rows, self.capacity)
 
     def add(self, vertices: Indices, centres: Tensor, radii: Sigma) -> None:
         """Give each vertex one more lobe. Arguments are those of :meth:`place`."""
@@ -84,6 +134,90 @@ class _Fields(Store):
 
     def forward(self, points: Tensor) -> Tensor:
         """Every vertex's activation: ``(..., dim) -> (..., capacity)``."""
+        return self._result(self._dense(points))
+
+    def contains(self, points: Tensor) -> Tensor:
+        """Which fields hold each point, ``(..., capacity)``: where the activation is at least 1/e."""
+        check_points("points", points, self.dim)
+        rows = points.detach().reshape(-1, self.dim)
+        held = in_chunks(lambda chunk: self._dense(chunk) >= RIM, self.capacity // 16, rows)
+        return held.view(*points.shape[:-1], self.capacity)
+
+    def read(self, vertices: Tensor, points: Tensor) -> Tensor:
+        """Each point's activation of its own list of single-ball fields, with no host wait.
+
+        Shapes:
+            vertices: ``(n, K)``, below the rows held; points: ``(n, dim)``; result: ``(n, K)``.
+        """
+        check_indices("vertices", vertices)
+        self._check_rows_of(points)
+        if vertices.dim() != 2 or vertices.shape[0] != points.shape[0]:
+            raise ValueError(f"vertices must have shape ({len(points)}, K), not {tuple(vertices.shape)}")
+        buffers = self._buffers
+        offsets = wrapped(points.unsqueeze(1) - buffers["centres"][vertices], self.periods)
+        lengths, radii = torch.linalg.vector_norm(offsets, dim=2), buffers["radii"][vertices]
+        if lengths.requires_grad:  # an empty row's radius of 0 would make the gradient NaN
+            lengths, radii = lengths.where(radii > 0, GATE), radii.where(radii > 0, 1)
+        distances = lengths / radii
+        return self._result(self._respond_each(vertices, points, distances).where(distances < GATE, 0))
+
+    def nearest(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The single-ball fields whose centres are nearest each point, nearest first, with no host wait.
+
+        Shapes:
+            points: ``(n, dim)``; result: vertices and distances, both ``(n, K)``. K is ``count``, or the
+            number of rows held if that is less. A vertex that has no ball is infinitely far.
+        """
+        return self._closest(points, count, in_radii=False)
+
+    def holding(self, points: Tensor, count: int = 8) -> tuple[Tensor, Tensor]:
+        """The sparse form of :meth:`forward` for a batch: each point's most active fields, strongest first.
+
+        Only the ``count`` balls that are the fewest radii from a point are read, with no host wait. If
+        there are fields of other shapes, every field near the point is read. Those of the result whose
+        activation is at least 1/e hold the point; one of 0 is padding.
+
+        Shapes:
+            points: ``(P, dim)``; result: vertices and activations, both ``(P, K)``, as in :meth:`nearest`.
+        """
+        if self.lobes.vertices.shape[0]:
+            self._check_rows_of(points)
+            check_count("count", count)
+            step = rows_per_chunk(points, self.capacity)
+            chunks = points.split(step) if step else [points]
+            parts = [self._dense(chunk).topk(min(count, self.capacity)) for chunk in chunks]
+            activations, vertices = map(torch.cat, zip(*parts, strict=True))
+            return vertices, self._result(activations)
+        vertices = self._closest(points, count, in_radii=True)[0]
+        activations, order = self.read(vertices, points).sort(descending=True, stable=True)
+        return vertices.gather(1, order), activations
+
+    def near(self, points: Tensor, within: float = GATE) -> tuple[Tensor, Tensor]:
+        """The sparse form of :meth:`forward`: only the vertices ``within`` so many radii of some point.
+
+        Shapes:
+            points: ``(P, dim)``; result: vertices ``(K,)``, ascending, and their activations ``(P, K)``.
+        """
+        self._check_rows_of(points)
+        vertices, activations = self._gather(points, within)
+        return vertices, self._result(activations)
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, capacity={self.capacity}"
+
+    def _check_rows_of(self, points: Tensor) -> None:
+        check_points("points", points, self.dim)
+        if points.dim() != 2:
+            raise ValueError(f"points must have shape (P, {self.dim}), not {tuple(points.shape)}")
+
+    def _closest(self, points: Tensor, count: int, *, in_radii: bool) -> tuple[Tensor, Tensor]:
+        self._check_rows_of(points)
+        check_count("count", count)
+        centres, radii = self._buffers["centres"], self._buffers["radii"]
+        points = points.detach() if points.requires_grad else points
+        return closest(points, centres, radii, min(count, radii.shape[0]), self.periods, in_radii=in_radii)
+
+    def _dense(self, points: Tensor) -> Tensor:
         check_points("points", points, self.dim)
 
         def activate(chunk: Tensor) -> Tensor:
@@ -95,36 +229,19 @@ class _Fields(Store):
             *points.shape[:-1], self.capacity
         )
 
-    def contains(self, points: Tensor) -> Tensor:
-        """Which fields hold each point, ``(..., capacity)``: where the activation is at least 1/e."""
-        check_points("points", points, self.dim)
-        held = in_chunks(
-            lambda chunk: self(chunk) >= RIM, self.capacity // 16, points.detach().reshape(-1, self.dim)
-        )
-        return held.view(*points.shape[:-1], self.capacity)
-
-    def near(self, points: Tensor, within: float = GATE) -> tuple[Tensor, Tensor]:
-        """The sparse form of :meth:`forward`: only the vertices ``within`` so many radii of some point.
-
-        Shapes:
-            points: ``(P, dim)``; result: vertices ``(K,)``, ascending, and their activations ``(P, K)``.
-        """
-        check_points("points", points, self.dim)
-        if points.dim() != 2:
-            raise ValueError(f"points must have shape (P, {self.dim}), not {tuple(points.shape)}")
-        return self._gather(points, within)
-
-    def extra_repr(self) -> str:
-        return f"dim={self.dim}, capacity={self.capacity}"
-
     def _gather(self, points: Tensor, within: float) -> tuple[Tensor, Tensor]:
         """The vertices near some point, and their activations. Under compile, every lobe's vertex."""
-        points, lobes = points.double(), self.lobes
-        distances = torch.cdist(points.detach(), self.centres, compute_mode="donot_use_mm_for_euclid_dist")
-        vertices, activations = self._gated(self, distances.sub_(self.radii, alpha=within) < 0, points)
+        lobes, axes, bounds = self.lobes, self.centres.T.contiguous(), (self.radii * within).square()
+        points = points.to(
+            torch.promote_types(points.dtype, torch.promote_types(axes.dtype, lobes.radii.dtype))
+        )
+        fixed, periods = points.detach(), self.periods
+        close = in_chunks(lambda chunk: squared(chunk, axes, periods) < bounds, bounds.shape[0], fixed)
+        vertices, activations = self._gated(self, close, points)
         if not lobes.vertices.shape[0]:
             return vertices, activations
-        rows, more = self._gated(lobes, lobes.close(points.detach(), within), points)
+        close = in_chunks(lambda chunk: lobes.close(chunk, within, periods), lobes.radii.numel(), fixed)
+        rows, more = self._gated(lobes, close, points)
         vertices = torch.cat([vertices, lobes.vertices[rows].clamp(min=0)])
         activations = torch.cat([activations, more], 1)
         if not inspectable(points):
@@ -153,13 +270,14 @@ class _Fields(Store):
             raise ValueError(
                 f"centres must have shape ({len(listed)}, {self.dim}), not {tuple(centres.shape)}"
             )
+        like = self.radii.new_empty(0, dtype=torch.promote_types(self.radii.dtype, widened(centres).dtype))
         with torch.no_grad():
-            radii = widths("radii", radii, self.radii, self.dim, self._bounds, centres)
+            radii = widths("radii", radii, like, self.dim, self._bounds, centres)
             if radii.dim() > 1:
                 if radii.shape[:-1].numel() > max(len(listed), 1):
                     raise ValueError(f"radii has more entries than the {len(listed)} vertices")
                 radii = radii.expand(*centres.shape[:-1], -1).reshape(-1, radii.shape[-1])
-            centres = centres.reshape(-1, self.dim).to(self.radii).detach()
+            centres = centres.reshape(-1, self.dim).to(like).detach()
             return listed, centres, radii.detach(), self._encode(centres, radii)
 
     def _indices(self, listed: list[int]) -> Tensor:
@@ -191,11 +309,31 @@ class PlaceFields(_Fields):
         tensor([ True,  True, False])
     """
 
-    def __init__(self, cells: BandCells, capacity: int) -> None:
+    def __init__(
+        self, cells: BandCells, capacity: int, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__(
             cells.dim, capacity, cells.frequencies.new_zeros(0, cells.n_cells), cells.sigma_range
         )
-        self.cells = cells
+        self.cells, self.periods = cells, cells.periods
+        self._follow(cells, device, dtype)
+
+    @property
+    def matrix(self) -> Tensor:
+        """P, complex, ``(capacity, N)``: ``P @ cells(point)`` is every activation, before the gate."""
+        lobes, weight = self.lobes, self.weight
+        rows = torch.nn.functional.pad(weight, (0, 0, 0, self.capacity - len(weight)))
+        cosines, sines = rows.index_add(0, lobes.vertices.clamp(min=0), lobes.weight).chunk(2, 1)
+        return torch.complex(torch.cat([cosines, cosines], 1), torch.cat([-sines, sines], 1)) / 2
+
+    def recall(self, vertices: Tensor, activity: Tensor) -> Tensor:
+        """The activity-weighted sum of single-ball fields: ``(n, K), (n, K) -> (n, N/2)``, complex.
+
+        Each field has its own gain in it, so the summed activation at x, with no gate, is
+        ``Re Σ recall * cells.half_keys(x).conj()``.
+        """
+        check_rows(vertices, activity)
+        return torch.complex(*summed_rows(self._buffers["weight"], vertices, activity).chunk(2, 1))
 
     def _encode(self, centres: Tensor, radii: Tensor) -> Tensor:
         cells, dtype = self.cells, self.weight.dtype
@@ -207,22 +345,48 @@ class PlaceFields(_Fields):
         return in_chunks(encode, cells.n_cells // 2, centres, radii.view(-1, radii.shape[-1]))
 
     def _respond(self, table: _Fields | Lobes, rows: Tensor, points: Tensor) -> Tensor:
-        weight = table.weight.index_select(0, rows)
-        return matmul(self.cells._features(points, weight.dtype), weight.T)
+        cells, weight = self.cells, table.weight.index_select(0, rows)
+        return in_chunks(
+            lambda chunk: matmul(cells._features(chunk, weight.dtype), weight.T), cells.n_cells // 2, points
+        )
+
+    def _respond_each(self, rows: Tensor, points: Tensor, distances: Tensor) -> Tensor:
+        cells, weight = self.cells, self._buffers["weight"]
+
+        def respond(points: Tensor, rows: Tensor) -> Tensor:
+            features = cells._features(points, weight.dtype)
+            return matmul(features.unsqueeze(1), torch.embedding(weight, rows).mT).squeeze(1)
+
+        return in_chunks(respond, rows.shape[1] * cells.n_cells // 4, points, rows)
 
 
 class ExactFields(_Fields):
-    """Closed-form Gaussian fields, in float64, behind the interface of :class:`PlaceFields`.
+    """Closed-form Gaussian fields behind the interface of :class:`PlaceFields`.
+
+    Results are as precise as the points or the centres. ``periods`` are those of :class:`BandCells`, and
+    distance is measured the short way round.
 
     Example:
         >>> fields = ExactFields(dim=1, capacity=1)
         >>> fields.place(0, torch.tensor([0.0]), 2.0)
         >>> fields(torch.tensor([2.0]))
-        tensor([0.3679], dtype=torch.float64)
+        tensor([0.3679])
     """
 
-    def __init__(self, dim: int, capacity: int) -> None:
-        super().__init__(dim, capacity, torch.zeros(0, 0), ANY)
+    def __init__(
+        self,
+        dim: int,
+        capacity: int,
+        *,
+        periods: Sequence[float | None] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(dim, capacity, torch.zeros(0, 0, device=device, dtype=self._storage(dtype)), ANY)
+        self.periods = check_periods(periods, dim)
+
+    def _respond_each(self, rows: Tensor, points: Tensor, distances: Tensor) -> Tensor:
+        return distances.square().neg().exp()
 
     def _encode(self, centres: Tensor, radii: Tensor) -> Tensor:
         return self.weight.new_empty(len(centres), 0)
@@ -230,5 +394,5 @@ class ExactFields(_Fields):
     def _respond(self, table: _Fields | Lobes, rows: Tensor, points: Tensor) -> Tensor:
         radii = table.radii.index_select(0, rows)
         radii = radii.where(radii > 0, 1)
-        offsets = points.unsqueeze(1) - table.centres.index_select(0, rows)
+        offsets = wrapped(points.unsqueeze(1) - table.centres.index_select(0, rows), self.periods)
         return (-(offsets / (radii if radii.dim() == 2 else radii.unsqueeze(1))).square().sum(-1)).exp()

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-import heapq
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._base import Store
-from ._checks import Indices, check_count, check_width, vertex_list
-from ._ops import tensor_like
+from ._adjacency import ALWAYS, BULK, PER_SLOT, Adjacency, pair_keys, scan
+from ._base import Derived, Device, Store
+from ._checks import Indices, check_count, check_indices, check_range, check_width, vertex_tensor
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Costs = Tensor | Sequence[float] | float
 
 
 class Edges(NamedTuple):
-    """Edges as a pathfinder takes them, in ``(E,)`` tensors. An infinite cost shuts an edge."""
+    """Edges as a pathfinder takes them, in ``(E,)`` tensors. An infinite cost shuts an edge.
+
+    ``arrivals``, ``spread`` and ``cost_to_go`` also take a batch of costs, ``(..., E)``.
+    """
 
     src: Tensor
     dst: Tensor
@@ -28,9 +35,10 @@ class Edges(NamedTuple):
 class GraphMemory(Store):
     """``G = Σ bind(one_hot(src), one_hot(dst))``, stored as one slot for each non-zero entry.
 
-    An edge keeps its slot until it is unlinked, so a caller can keep data of its own by slot. Memory
-    grows with the edges, not with the capacity. Methods take ``src`` and ``dst`` as equally many
-    vertices, or one vertex for all of the other's.
+    An edge keeps its slot until it is unlinked, so a caller can keep data of its own by slot, and may
+    write finite values to ``cost`` and any to ``inhibited`` at the slots of edges. A new edge takes the
+    lowest empty slot. Memory grows with the edges, not with the capacity. Methods take ``src`` and
+    ``dst`` as equally many vertices, or one vertex for all of the other's.
 
     Example:
         >>> graph = GraphMemory(capacity=3)
@@ -42,147 +50,227 @@ class GraphMemory(Store):
     """
 
     _growing: ClassVar[dict[str, float]] = {"src": 0, "dst": 0, "cost": math.inf, "inhibited": False}
+    _buffers: dict[str, Tensor]  # type: ignore[assignment]  # read directly where nn.Module's look-up is slow
     src: Tensor
     dst: Tensor
     cost: Tensor  # infinite in an empty slot
     inhibited: Tensor
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
         super().__init__()
         check_count("capacity", capacity)
         self.capacity = capacity
-        self.register_buffer("src", torch.zeros(0, dtype=torch.long))
-        self.register_buffer("dst", torch.zeros(0, dtype=torch.long))
-        self.register_buffer("cost", torch.zeros(0))
-        self.register_buffer("inhibited", torch.zeros(0, dtype=torch.bool))
-        self._index()
+        self.register_buffer("src", torch.zeros(0, dtype=torch.long, device=device))
+        self.register_buffer("dst", torch.zeros(0, dtype=torch.long, device=device))
+        self.register_buffer("cost", torch.zeros(0, dtype=self._storage(dtype), device=device))
+        self.register_buffer("inhibited", torch.zeros(0, dtype=torch.bool, device=device))
+        self._derived = Derived()  # "free": the empty slots, ascending; "table": an Adjacency, or None
 
-    def _index(self) -> None:
-        """Rebuild the look-up from an edge's ends to its slot."""
-        self._out: defaultdict[int, dict[int, int]] = defaultdict(dict)
-        self._in: defaultdict[int, dict[int, int]] = defaultdict(dict)
-        self._free: list[int] = []
-        rows = zip(self.src.tolist(), self.dst.tolist(), self.cost.tolist(), strict=True)
-        for slot, (src, dst, cost) in enumerate(rows):
-            if cost == math.inf:
-                self._free.append(slot)
-            else:
-                self._out[src][dst] = self._in[dst][src] = slot
+    @classmethod
+    def from_edges(
+        cls, src: Indices, dst: Indices, cost: Costs | None = None, capacity: int | None = None
+    ) -> Self:
+        """A graph of these edges, on their device. The capacity is by default the highest vertex plus 1.
 
-    def _misfit(self, saved: dict[str, Tensor]) -> str | None:
-        if len({len(column) for column in saved.values()}) > 1:
-            return "src, dst, cost and inhibited differ in length"
-        ends = torch.cat([saved["src"], saved["dst"]])
-        if ((ends < 0) | (ends >= self.capacity)).any():
-            return f"the saved graph has vertices beyond the capacity of {self.capacity}"
-        return None
+        For an ``edge_index`` of shape ``(2, E)``, call ``from_edges(*edge_index)``.
+        """
+        device = src.device if isinstance(src, Tensor) else None
+        if capacity is None:
+            ends = [vertex_tensor(*named, 1 << 63, device) for named in (("src", src), ("dst", dst))]
+            capacity = int(torch.cat([*ends, ends[0].new_zeros(1)]).max()) + 1
+        wide = getattr(cost, "dtype", None) in (torch.float64, np.float64)
+        graph = cls(capacity, device=device, dtype=torch.float64 if wide else None)
+        graph.link(src, dst, cost)
+        return graph
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        self._index()
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> Self:
+        """The graph whose edge i → j costs ``matrix[i, j]``, for each stored entry of a sparse matrix."""
+        if not hasattr(matrix, "tocoo"):
+            raise TypeError(f"matrix must be a scipy sparse array, not {type(matrix).__name__}")
+        if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"matrix must be square, not {matrix.shape}")
+        entries = matrix.tocoo(copy=True)
+        entries.sum_duplicates()
+        src, dst, cost = (torch.as_tensor(column) for column in (entries.row, entries.col, entries.data))
+        return cls.from_edges(src, dst, cost, matrix.shape[0])
 
-    def _pairs(self, src: Indices, dst: Indices) -> list[tuple[int, int]]:
-        tails, heads = vertex_list("src", src, self.capacity), vertex_list("dst", dst, self.capacity)
-        if len(tails) == 1:
-            tails = tails * len(heads)
-        elif len(heads) == 1:
-            heads = heads * len(tails)
-        elif len(tails) != len(heads):
-            raise ValueError(f"src and dst must be equally long, not {len(tails)} and {len(heads)}")
-        return list(zip(tails, heads, strict=True))
+    def to_scipy(self) -> csr_array:
+        """The open edges as ``scipy.sparse.csgraph`` takes them: entry (i, j) is the cost of i → j."""
+        from .dijkstra import sparse_matrix
 
-    def _gate(self, src: Indices, dst: Indices, shut: bool) -> None:
-        slots = [self._out[tail][head] for tail, head in self._pairs(src, dst) if head in self._out[tail]]
-        if slots:
-            self._put(slots, inhibited=[shut] * len(slots))
+        return sparse_matrix(self.edges())
+
+    @property
+    def edge_index(self) -> Tensor:
+        """The open edges as ``(2, E)`` tails and heads, in the order of their slots."""
+        return torch.stack([self.src, self.dst])[:, self.edges().cost < math.inf]
+
+    @property
+    def matrix(self) -> Tensor:
+        """G as a sparse ``(capacity, capacity)`` tensor, with a 1 at ``[dst, src]`` for each open edge."""
+        entries, shape = self.edge_index.flip(0), (self.capacity, self.capacity)
+        ones = self.cost.new_ones(entries.shape[1])
+        return torch.sparse_coo_tensor(
+            entries, ones, shape, device=ones.device, check_invariants=False
+        ).coalesce()
 
     @property
     def n_edges(self) -> int:
         """How many edges there are, inhibited ones included."""
-        return len(self.cost) - len(self._free)
+        return len(self._buffers["cost"]) - len(self._free())
 
     def slot(self, src: int, dst: int) -> int | None:
         """The slot of one edge, or None if there is no such edge."""
-        return self._out[src].get(dst)
+        return self._successors(src).get(dst)
 
     def successors(self, vertex: int) -> Mapping[int, int]:
         """The head of each edge that leaves a vertex, with that edge's slot."""
-        return dict(sorted(self._out[vertex].items()))
+        return dict(sorted(self._successors(vertex).items()))
 
     def predecessors(self, vertex: int) -> Mapping[int, int]:
-        """The tail of each edge that enters a vertex, with that edge's slot."""
-        return dict(sorted(self._in[vertex].items()))
+        """The tail of each edge that enters a vertex, with that edge's slot. It scans every slot."""
+        return dict(sorted(self._incident(vertex, self.dst, self.src).items()))
 
-    def link(
-        self, src: Indices, dst: Indices, cost: Tensor | Sequence[float] | float | None = None
-    ) -> Tensor:
-        """Add edges, at a cost of 1 unless told, and return their slots.
+    def outgoing(self, vertices: Tensor) -> Tensor:
+        """The slots of the edges that leave each vertex, padded with -1: ``(...) -> (..., width)``.
 
-        Linking an edge again changes at most its cost.
+        Inhibited edges are listed too, and vertex -1 has none. The width is the greatest out-degree,
+        rounded up to a multiple of 4. The first call builds a table of vertices × width, which edits
+        then keep up to date; later calls do not wait for the host.
         """
-        pairs, out = self._pairs(src, dst), self._out
-        costs = None if cost is None else self._costs(cost, len(pairs))
-        fresh = [(tail, head) for tail, head in dict.fromkeys(pairs) if head not in out[tail]]
-        if len(fresh) > len(self._free):
-            held = len(self.cost)
-            self._reserve(list(self._growing), self.n_edges + len(fresh))
-            self._free += range(held, len(self.cost))
-        new = [heapq.heappop(self._free) for _ in fresh]
-        for (tail, head), slot in zip(fresh, new, strict=True):
-            out[tail][head] = self._in[head][tail] = slot
-        if fresh:
-            tails, heads = zip(*fresh, strict=True)
-            self._put(new, src=tails, dst=heads, cost=[1.0] * len(new))
-        slots = [out[tail][head] for tail, head in pairs]
-        if costs:
-            latest = dict(zip(slots, costs, strict=True))
-            self._put(list(latest), cost=list(latest.values()))
-        return tensor_like(slots, self.src)
+        check_indices("vertices", vertices)
+        return self._asked_table().rows(vertices)
 
-    def _costs(self, cost: Tensor | Sequence[float] | float, count: int) -> list[float]:
-        if isinstance(cost, int | float):
-            costs = [cost]
-        else:
-            costs = torch.as_tensor(cost, dtype=torch.float64).flatten().tolist()
-        if len(costs) not in (1, count):
-            raise ValueError(f"cost must be one number, or one for each of {count} edges, not {len(costs)}")
-        largest = torch.finfo(self.cost.dtype).max
-        if not all(0 <= each <= largest for each in costs):
+    def slots(self, src: Indices, dst: Indices) -> Tensor:
+        """The slot of each edge, or -1 where there is none. Tensors broadcast, and cause no host wait."""
+        if isinstance(src, Tensor) and isinstance(dst, Tensor):
+            check_indices("src", src)
+            check_indices("dst", dst)
+            return self._find(src, dst)
+        return self._find(*self._pairs(src, dst))
+
+    def within(self, among: Tensor, hops: int) -> Tensor:
+        """Spread activity from the first vertex of each row, through that row's vertices alone.
+
+        The result is the least cost of reaching each in at most so many hops over open edges, and is
+        infinite where activity does not arrive. It uses the table of :meth:`outgoing`.
+
+        Shapes:
+            among: ``(n, K)``, distinct within a row; result: ``(n, K)``.
+        """
+        check_indices("among", among)
+        if among.dim() != 2 or not among.shape[1] or hops < 0:
+            raise ValueError(
+                f"among must have shape (n, K) and hops be 0 or more: {tuple(among.shape)}, {hops}"
+            )
+        (count, width), buffers = among.shape, self._buffers
+        cost = buffers["cost"]
+        # The costs between the members of each row, with a last column for edges that leave it.
+        between = cost.new_full((count, width, width + 1), math.inf)
+        if hops and count and len(cost):
+            adjacency = self._asked_table()
+            among = among.clamp(max=adjacency.last).long()
+            slots = adjacency.table[among]
+            small = torch.uint8 if width < 256 else torch.int32
+            places = among.new_full((count, adjacency.last + 1), width, dtype=small)
+            places.scatter_(1, among, torch.arange(width, dtype=small, device=cost.device).expand(count, -1))
+            columns = places.gather(1, buffers["dst"].take(slots).view(count, -1)).view(slots.shape).long()
+            columns.masked_fill_(buffers["inhibited"].take(slots).logical_or_(slots < 0), width)
+            between.scatter_(2, columns, cost.take(slots))
+        between.diagonal(dim1=1, dim2=2).zero_()
+        between = between[:, :, :width]
+        times = between[:, 0]
+        for _ in range(min(hops, width - 1) - 1):
+            times = (times.unsqueeze(2) + between).amin(1)
+        return times
+
+    def link(self, src: Indices, dst: Indices, cost: Costs | None = None) -> Tensor:
+        """Add edges, at a cost of 1 unless told, and return their slots. At most two host waits.
+
+        Linking an edge again changes at most its cost, and of several costs for one edge the last holds.
+        """
+        tails, heads = self._pairs(src, dst)
+        costs, count = None if cost is None else self._costs(cost, len(tails)), len(tails)
+        if not count:
+            return tails
+        slots = self._find(tails, heads)
+        fresh, order, facts = slots < 0, None, [*torch.stack([tails, heads]).aminmax()]
+        if count > 1:
+            keys, order = pair_keys(tails, heads, self.capacity).sort(stable=True)
+            repeated = keys[1:] == keys[:-1]  # whether the next pair in this order is the same pair
+            fresh.index_put_((order[1:],), fresh[order[1:]] & ~repeated)
+        sound = True if costs is None else ((costs >= 0) & (costs < math.inf)).all()
+        facts += [fresh.sum(), repeated.sum() if count > 1 else facts[0]] + [sound] * (costs is not None)
+        lowest, highest, added, repeats, *checked = torch.stack(facts).tolist()
+        if lowest < 0 or highest >= self.capacity:
+            self._check(tails, heads)
+        if not all(checked):
             raise ValueError("cost must be finite and not negative")
-        return costs if len(costs) == count else costs * count
-
-    def _put(self, slots: list[int], **columns: Sequence[float]) -> None:
-        """Write values by slot. For one slot, indexing is quicker than building tensors."""
-        rows = None if len(slots) == 1 else tensor_like(slots, self.src)
-        for name, values in columns.items():
-            column = getattr(self, name)
-            if rows is None:
-                column[slots[0]].fill_(values[0])
-            else:
-                column[rows] = tensor_like(values, column)
+        if added:
+            taken = self._take(added)
+            slots = taken.clone() if added == count else taken[fresh.cumsum(0) - 1].where(fresh, slots)
+        if order is not None and repeats:
+            first, later = _repeats(order, repeated, repeats)
+            slots[later] = slots[first]
+            if costs is not None:
+                last = torch.arange(count, device=slots.device).scatter_reduce_(0, first, later, "amax")
+                last[later] = last[first]
+                costs = costs[last]
+        buffers = self._buffers
+        if added:
+            derived = self._derived.values
+            buffers["src"][slots], buffers["dst"][slots] = tails, heads
+            self._derived.vouch(buffers["src"])
+            if costs is None:
+                buffers["cost"].index_fill_(0, taken, 1.0)
+            if count > BULK:
+                derived.pop("table", None)
+            elif (adjacency := derived.get("table")) is not None:
+                new = slots if order is None else slots[order[_first(fresh[order], added)]]
+                if not adjacency.insert(buffers["src"][new], new, highest, self._room(derived)):
+                    derived["table"] = None
+        if costs is not None:
+            buffers["cost"][slots] = costs
+        return slots
 
     def unlink(self, src: Indices, dst: Indices) -> None:
         """Remove edges. Those that do not exist are passed over."""
-        slots = []
-        for tail, head in self._pairs(src, dst):
-            if head in self._out[tail]:
-                del self._in[head][tail]
-                slots.append(self._out[tail].pop(head))
-                heapq.heappush(self._free, slots[-1])
-        if slots:
-            self._put(slots, **{name: [blank] * len(slots) for name, blank in self._growing.items()})
+        slots = self._existing(src, dst).unique()
+        if not len(slots):
+            return
+        free, derived, tails = self._free(), self._derived.values, self.src[slots]
+        for name, blank in self._growing.items():
+            self._buffers[name].index_fill_(0, slots, blank)
+        self._derived.vouch(self.src)
+        derived["free"] = torch.cat([free, slots]).sort().values
+        if len(slots) > BULK:
+            derived.pop("table", None)
+        elif (adjacency := derived.get("table")) is not None:
+            adjacency.remove(tails, self.cost)
 
     def inhibit(self, src: Indices, dst: Indices) -> None:
         """Stop edges from carrying activity, without forgetting them."""
-        self._gate(src, dst, True)
+        self.inhibited.index_fill_(0, self._existing(src, dst), True)
 
     def release(self, src: Indices, dst: Indices) -> None:
         """Undo :meth:`inhibit`."""
-        self._gate(src, dst, False)
+        self.inhibited.index_fill_(0, self._existing(src, dst), False)
+
+    def reserve(self, edges: int) -> None:
+        """Make room for so many edges, so that the buffers keep their shapes until there are more."""
+        if edges > (held := len(self._buffers["cost"])):
+            free = self._free()
+            self._reserve(list(self._growing), edges)
+            self._derived.vouch(self.src)
+            more = torch.arange(held, len(self.src), device=free.device)
+            self._derived.values["free"] = torch.cat([free, more]) if len(free) else more
 
     def edges(self) -> Edges:
         """Every slot, with the empty and the inhibited ones shut. ``cost`` is a copy, the ends are not."""
-        return Edges(self.src, self.dst, self.cost.masked_fill(self.inhibited, math.inf), self.capacity)
+        buffers = self._buffers
+        cost = buffers["cost"].masked_fill(buffers["inhibited"], math.inf)
+        return Edges(buffers["src"], buffers["dst"], cost, self.capacity)
 
     def forward(self, activity: Tensor) -> Tensor:
         """One hop, ``G @ activity``, for ``(..., capacity)`` real or complex activity. Costs play no part."""
@@ -191,7 +279,121 @@ class GraphMemory(Store):
         if activity.requires_grad:  # the graph may be edited before the backward pass
             src, dst = src.clone(), dst.clone()
         sent = activity.index_select(-1, src).masked_fill(cost == math.inf, 0)
-        return torch.zeros_like(activity).index_add(-1, dst, sent)
+        if activity.dtype in (torch.float16, torch.bfloat16):  # in which a sum of ones stops at 256
+            sent = sent.float()
+        return torch.zeros_like(activity, dtype=sent.dtype).index_add(-1, dst, sent).to(activity.dtype)
 
     def extra_repr(self) -> str:
-        return f"capacity={self.capacity}, n_edges={self.n_edges}"
+        return f"capacity={self.capacity}" + ("" if self.src.is_meta else f", n_edges={self.n_edges}")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kept = {name: value for name, value in state.items() if name not in ("_out", "_in", "_free")}
+        super().__setstate__({**kept, "_derived": Derived()})  # a pickle of 0.1.0 has those three instead
+
+    def _misfit(self, saved: dict[str, Tensor]) -> str | None:
+        if len({len(column) for column in saved.values()}) > 1:
+            return "src, dst, cost and inhibited differ in length"
+        ends = torch.cat([saved["src"], saved["dst"]])
+        if not ends.is_meta and ((ends < 0) | (ends >= self.capacity)).any():
+            return f"the saved graph has vertices beyond the capacity of {self.capacity}"
+        return None
+
+    def _free(self) -> Tensor:
+        derived = self._derived.of(self._buffers["src"])
+        if "free" not in derived:
+            derived["free"] = (self.cost == math.inf).nonzero().view(-1)
+        return derived["free"]
+
+    def _take(self, count: int) -> Tensor:
+        """The lowest empty slots, which are then no longer counted as empty."""
+        self.reserve(self.n_edges + count)
+        free = self._free()
+        self._derived.values["free"] = free[count:]
+        return free[:count]
+
+    def _room(self, derived: dict[str, Any]) -> float:
+        """How many entries the table may have. One hub would make it huge, so that must be asked for."""
+        return math.inf if "asked" in derived else ALWAYS + PER_SLOT * len(self._buffers["src"])
+
+    def _table(self) -> Adjacency | None:
+        derived = self._derived.of(self._buffers["src"])
+        if "table" not in derived:
+            derived["table"] = Adjacency.build(self.src, self.dst, self.cost, self._room(derived))
+        return derived["table"]
+
+    def _asked_table(self) -> Adjacency:
+        derived = self._derived.of(self._buffers["src"])
+        derived["asked"] = True
+        if derived.get("table") is None:
+            derived["table"] = Adjacency.build(self.src, self.dst, self.cost, math.inf)
+        return derived["table"]
+
+    def _find(self, tails: Tensor, heads: Tensor) -> Tensor:
+        dst = self._buffers["dst"]
+        adjacency = self._table()
+        if adjacency is not None and len(dst) and tails.numel() * adjacency.table.shape[1] <= 4 * ALWAYS:
+            slots = adjacency.rows(tails)
+            return slots.where(dst.take(slots) == heads.unsqueeze(-1), -1).amax(-1)
+        tails, heads = torch.broadcast_tensors(tails.long(), heads.long())
+        if not len(dst) or not tails.numel():
+            return torch.full_like(tails, -1)
+        return scan(self.src, dst, self.cost, tails.flatten(), heads.flatten(), self.capacity).view(
+            tails.shape
+        )
+
+    def _existing(self, src: Indices, dst: Indices) -> Tensor:
+        tails, heads = self._pairs(src, dst)
+        self._check(tails, heads)
+        slots = self._find(tails, heads)
+        return slots[slots >= 0]
+
+    def _successors(self, vertex: int) -> dict[int, int]:
+        if (adjacency := self._table()) is None:
+            return self._incident(vertex, self.src, self.dst)
+        if not 0 <= vertex < adjacency.last:
+            return {}
+        slots = adjacency.table[vertex]
+        pairs = zip(self._buffers["dst"].take(slots).tolist(), slots.tolist(), strict=True)
+        return {head: slot for head, slot in pairs if slot >= 0}
+
+    def _incident(self, vertex: int, near: Tensor, far: Tensor) -> dict[int, int]:
+        slots = ((near == vertex) & (self.cost < math.inf)).nonzero().view(-1)
+        return dict(zip(far[slots].tolist(), slots.tolist(), strict=True))
+
+    def _pairs(self, src: Indices, dst: Indices) -> tuple[Tensor, Tensor]:
+        device = self._buffers["src"].device
+        tails = vertex_tensor("src", src, self.capacity, device)
+        heads = vertex_tensor("dst", dst, self.capacity, device)
+        if tails.shape == heads.shape:
+            return tails, heads
+        if 1 not in (len(tails), len(heads)):
+            raise ValueError(f"src and dst must be equally long, not {len(tails)} and {len(heads)}")
+        return torch.broadcast_tensors(tails, heads)
+
+    def _check(self, tails: Tensor, heads: Tensor) -> None:
+        check_range("src", tails, self.capacity)
+        check_range("dst", heads, self.capacity)
+
+    def _costs(self, cost: Costs, count: int) -> Tensor:
+        like = self._buffers["cost"]
+        if not isinstance(cost, Tensor):
+            cost = torch.as_tensor(cost, dtype=torch.float64, device="cpu")
+        if cost.is_complex():
+            raise TypeError(f"cost must be real, not {cost.dtype}")
+        if cost.numel() not in (1, count):
+            raise ValueError(f"cost must be one number, or one for each of {count} edges, not {cost.numel()}")
+        return cost.detach().to(like.dtype).to(like.device).reshape(-1).expand(count)
+
+
+def _first(mask: Tensor, count: int) -> Tensor | slice:
+    """Where a mask is true, given how often it is. Short masks are sorted, which needs no host wait."""
+    if count == len(mask):
+        return slice(None)
+    return mask.nonzero().view(-1) if len(mask) > BULK else (~mask).byte().argsort(stable=True)[:count]
+
+
+def _repeats(order: Tensor, repeated: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Where each pair that came before first came, and where it comes again, both ``(count,)``."""
+    places = torch.arange(len(repeated), device=order.device)[_first(repeated, count)]
+    runs = places - torch.arange(count, device=order.device)  # equal along a run of one pair
+    return order[places[torch.searchsorted(runs, runs)]], order[places + 1]

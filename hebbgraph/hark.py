@@ -154,7 +154,7 @@ class HaRKMemory(BindSum):
         batch, rows, spreads = points.shape[:-1], points.reshape(-1, cells.dim), None
         if sigma is not None:
             batch, rows, spreads = flatten_with(points, cells._widths(sigma, points))
-        return _read(cells, self._total(), rows, spreads).view(*batch, self.value_dim)
+        return self._result(_read(cells, self._total(), rows, spreads).view(*batch, self.value_dim))
 
     def extra_repr(self) -> str:
         return f"value_dim={self.value_dim}"

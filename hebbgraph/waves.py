@@ -11,8 +11,11 @@ from torch import Tensor, nn
 from . import _arrivals
 from ._arrivals import Seeds, open_edges, reverse, unit_edges
 from ._batched import Bundle
-from ._checks import Indices, vertex_list
+from ._checks import Indices, check_indices, check_range, check_tensor, common_batch, inspectable, vertex_list
+from ._learning_waves import along_paths, hop_by_hop
+from ._many_waves import Until, relax
 from ._midpoints import midpoint_path
+from ._ops import widened
 from .graph import Edges, GraphMemory
 
 Graph = GraphMemory | Edges
@@ -45,7 +48,7 @@ class WavePathfinder(nn.Module):
         """The path of least cost, from start to goal inclusive, or None if there is none."""
         edges = _edges(graph)
         path = self._cheapest(edges, _seeds("start", start, edges), _seeds("goal", goal, edges))
-        return None if path is None else torch.tensor(path).to(edges.src.device)
+        return None if path is None else torch.tensor(path, device="cpu").to(edges.src.device)
 
     def steps(
         self, graph: Graph, start: Vertices, goal: Vertices, generator: torch.Generator | None = None
@@ -75,7 +78,9 @@ class WavePathfinder(nn.Module):
         if len(starts) != len(goals) and 1 not in (len(starts), len(goals)):
             raise ValueError(f"starts and goals must be equally many, not {len(starts)} and {len(goals)}")
         paths = self._batch(edges, *torch.broadcast_tensors(starts, goals))
-        joined = torch.tensor([vertex for path in paths for vertex in path or ()], dtype=torch.long)
+        joined = torch.tensor(
+            [vertex for path in paths for vertex in path or ()], dtype=torch.long, device="cpu"
+        )
         parts = joined.to(edges.src.device).split([len(path or ()) for path in paths]) if paths else ()
         return [part if len(part) else None for part in parts]
 
@@ -91,24 +96,83 @@ class WavePathfinder(nn.Module):
             return edges.cost.new_empty(masks.shape)
         return self._hops(edges, masks.reshape(-1, edges.size)).reshape(masks.shape)
 
-    def arrivals(self, graph: Graph, start: Vertices, goal: Vertices | None = None) -> Tensor:
-        """The least cost of reaching each vertex, ``(capacity,)``; infinite if out of reach.
+    def arrivals(
+        self, graph: Graph, start: Vertices, goal: Vertices | None = None, *, temperature: float | None = None
+    ) -> Tensor:
+        """The least cost of reaching each vertex; infinite if out of reach.
 
-        Given a ``goal``, the wave stops once its first arrival there is certain, and later
-        arrivals may be too high.
+        Gradients reach the costs: that of an arrival is 1 on each edge of one cheapest path. Given a
+        ``goal``, the wave may stop once its first arrival there is certain, and later arrivals may then
+        be too high.
+
+        A ``temperature`` T gives the soft minimum ``-T log Σ exp(-cost / T)`` over all walks from the
+        start of fewer than ``capacity`` hops, whose gradient is how often each edge is expected to be
+        used. It settles only if ``Σ exp(-cost / T)`` over a vertex's edges is typically below 1.
+
+        Shapes:
+            cost: ``(..., E)``; result: ``(..., capacity)``. With a batch of costs, ``start`` may also
+            be ``(...)`` vertices or ``(..., capacity)`` masks, one for each.
         """
-        edges = _edges(graph)
-        goal = None if goal is None else _seeds("goal", goal, edges)
-        return self._arrivals(edges, _seeds("start", start, edges), goal)
+        edges = _edges(graph, learning=True)
+        if _plain(edges, temperature):
+            goal = None if goal is None else _seeds("goal", goal, edges)
+            return self._arrivals(edges, _seeds("start", start, edges), goal)
+        if goal is not None:
+            _masks("goal", goal, edges)
+        batch, edges, times = _ignited(edges, start)
+        times = (
+            self._timed(edges, times, None)
+            if temperature is None
+            else hop_by_hop(edges, times, None, temperature)
+        )
+        return times.reshape(*batch, edges.size)
 
-    def spread(self, graph: Graph, start: Vertices, hops: int) -> Tensor:
-        """The least cost of reaching each vertex in at most so many hops, ``(capacity,)``."""
-        edges = _edges(graph)
+    def spread(self, graph: Graph, start: Vertices, hops: int, *, temperature: float | None = None) -> Tensor:
+        """:meth:`arrivals` over the walks of at most so many hops."""
+        edges = _edges(graph, learning=True)
         if hops < 0:
             raise ValueError(f"hops must not be negative, not {hops}")
-        return self._spread(edges, _seeds("start", start, edges), hops)
+        if _plain(edges, temperature):
+            return self._spread(edges, _seeds("start", start, edges), hops)
+        batch, edges, times = _ignited(edges, start)
+        return hop_by_hop(edges, times, hops, temperature).reshape(*batch, edges.size)
+
+    def cost_to_go(self, graph: Graph, times: Tensor, until: Until = None) -> Tensor:
+        """Many waves, each run back along the edges from any number of sources.
+
+        Entry ``[q, v]`` is the least, over the sources s, of the cost from v to s plus ``times[q, s]``.
+        Gradients reach the costs and the times.
+
+        The host is waited for after 8 hops, then 16, 32, and every 64. Above 2¹⁸ waves × edges on the
+        CPU, or 2²⁵ elsewhere, only the front of each wave is relaxed, with a few waits for each hop.
+
+        Args:
+            graph: Its costs are ``(E,)``, or ``(Q, E)`` for each wave its own.
+            times: ``(Q, size)`` starting times, of any sign, and infinite where there is no source.
+                ``size`` may be less than the capacity if it covers the ends of every edge.
+            until: Index tensors ``(rows, vertices)``. The waves may stop once these entries are all
+                finite, so any time may still be too high. From each finite entry that is not a source,
+                some edge's cost plus its head's time is still no more than the entry.
+        """
+        src, dst, cost, size = _columns(graph)
+        check_tensor("times", times)
+        if times.dim() != 2 or times.shape[1] > size or cost.shape[:-1] not in ((), times.shape[:1]):
+            shapes = f"{tuple(times.shape)} and {tuple(cost.shape)}"
+            raise ValueError(f"times must have shape (Q, {size}) and cost (E,) or (Q, E), not {shapes}")
+        if times.dtype != cost.dtype:
+            dtype = torch.promote_types(times.dtype, cost.dtype)
+            times, cost = times.to(dtype), cost.to(dtype)
+        return self._timed(Edges(dst, src, cost, times.shape[1]), times, until)
 
     # The searches proper, on checked arguments.
+
+    def _timed(self, edges: Edges, times: Tensor, until: Until) -> Tensor:
+        if torch.is_grad_enabled() and (edges.cost.requires_grad or times.requires_grad):
+            return along_paths(edges._replace(cost=edges.cost.expand(len(times), -1)), times, until)
+        return self._relax(edges, times, until)
+
+    def _relax(self, edges: Edges, times: Tensor, until: Until) -> Tensor:
+        return relax(edges, times, until)
 
     def _cheapest(self, edges: Edges, start: Seeds, goal: Seeds) -> list[int] | None:
         return _arrivals.cheapest(edges, start, goal)
@@ -142,7 +206,7 @@ class WavePathfinder(nn.Module):
             times = bundle.hops(sinks) if uniform else bundle.arrivals(sinks)
             costs, firsts = times.masked_fill(~sources, math.inf).min(1)
             traced = bundle.trace(times, firsts)
-            lasts = torch.tensor([path[-1:] for path in traced]).to(firsts.device)
+            lasts = torch.tensor([path[-1:] for path in traced], device="cpu").to(firsts.device)
             arrived = sinks.gather(1, lasts).view(-1).tolist()
             for query, (path, cost) in enumerate(zip(traced, costs.tolist(), strict=True)):
                 if cost < math.inf and not arrived[query]:  # the trace stopped at an edge of no cost
@@ -161,11 +225,53 @@ def _group(edges: Edges) -> int:
     return max(64, _WORKSPACE // max(len(edges.src), edges.size))
 
 
-def _edges(graph: Graph) -> Edges:
-    edges = graph if isinstance(graph, Edges) else graph.edges()
-    if edges.cost.numel() and not edges.cost.min().item() >= 0:
-        raise ValueError("graph has an edge whose cost is negative or NaN")
-    return edges
+def _columns(graph: Graph) -> Edges:
+    """The edges with their shapes checked, int64 ends, and costs that can be summed: float32 or float64."""
+    if not isinstance(graph, Edges):
+        return graph.edges()
+    src, dst, cost, size = graph
+    check_indices("src", src)
+    check_indices("dst", dst)
+    check_tensor("cost", cost, "E")
+    if not src.shape == dst.shape == cost.shape[-1:]:
+        shapes = ", ".join(str(tuple(column.shape)) for column in (src, dst, cost))
+        raise ValueError(f"src, dst and cost must have shapes (E,), (E,) and (..., E), not {shapes}")
+    if cost.is_complex():
+        raise TypeError(f"cost must be real, not {cost.dtype}")
+    if not cost.is_floating_point() and cost.sum() > 1 << 24:  # beyond which float32 skips integers
+        cost = cost.double()
+    return Edges(src.long(), dst.long(), widened(cost), size)
+
+
+def _edges(graph: Graph, *, learning: bool = False) -> Edges:
+    """The checked edges. Unless ``learning``, there is one vector of costs, and it has no gradient."""
+    edges = _columns(graph)
+    if edges.cost.numel() and inspectable(edges.cost):
+        if not edges.cost.min().item() >= 0:
+            raise ValueError("graph has an edge whose cost is negative or NaN")
+        if isinstance(graph, Edges):
+            check_range("src and dst", torch.cat(edges[:2]), edges.size)
+    if not learning and edges.cost.dim() > 1:
+        raise ValueError("only arrivals, spread and cost_to_go take a batch of costs")
+    tracked = learning and torch.is_grad_enabled()
+    return edges._replace(cost=edges.cost.detach()) if edges.cost.requires_grad and not tracked else edges
+
+
+def _plain(edges: Edges, temperature: float | None) -> bool:
+    """Whether one wave, written in place, will do."""
+    if temperature is not None and not 0 < temperature < math.inf:
+        raise ValueError(f"temperature must be positive and finite, not {temperature}")
+    return temperature is None and edges.cost.dim() == 1 and not edges.cost.requires_grad
+
+
+def _ignited(edges: Edges, start: Vertices) -> tuple[torch.Size, Edges, Tensor]:
+    """The batch shape, and a row of costs and of starting times for each of its entries."""
+    cost = edges.cost
+    masks = _masks("start", start if cost.dim() > 1 else _seeds("start", start, edges), edges)
+    batch = common_batch(cost=cost.shape[:-1], start=masks.shape[:-1])
+    cost, masks = (rows.expand(*batch, -1).reshape(batch.numel(), rows.shape[-1]) for rows in (cost, masks))
+    times = torch.zeros_like(masks, dtype=cost.dtype).masked_fill_(~masks, math.inf)
+    return batch, edges._replace(cost=cost), times
 
 
 def _seeds(name: str, vertices: Vertices, edges: Edges) -> Seeds:
@@ -180,7 +286,7 @@ def _seeds(name: str, vertices: Vertices, edges: Edges) -> Seeds:
 
 def _masks(name: str, vertices: Indices, edges: Edges) -> Tensor:
     """Vertices of shape ``(...)`` as masks of shape ``(..., size)``; masks as they are."""
-    vertices = torch.as_tensor(vertices)
+    vertices = vertices if isinstance(vertices, Tensor) else torch.as_tensor(vertices, device="cpu")
     if vertices.dtype == torch.bool:
         if vertices.shape[-1:] != (edges.size,):
             raise ValueError(f"{name} must be vertices, or boolean masks of shape (..., {edges.size})")

@@ -41,6 +41,16 @@ def write(memory, width, dtype):
     memory.write(keys[3:], noise(2, 3, dtype=dtype, seed=2), *([1.0] if width == 2 else []))
 
 
+def note(memory):
+    memory.write([0, 3, 3, 19], noise(4, 2, seed=1), noise(4))
+
+
+def read_rows(memory, points):
+    memory.reserve(20)
+    vertices, activity = torch.tensor([[0, 3, 19]]), torch.tensor([[1.0, 0.5, 2.0]])
+    return memory(vertices, activity, points.reshape(1, -1, 2), 1.0).view(points.shape[:-1])
+
+
 def search(waves, scores):
     link(graph := hg.GraphMemory(8))
     return waves.hops(graph, scores.argmax(-1)).to(scores.dtype)
@@ -56,7 +66,9 @@ class Subject(NamedTuple):
 
 SUBJECTS = {
     "Binding": Subject(
-        lambda _: hg.Binding(), 7, call=lambda module, x: module(x[..., :4] + 1j * x[..., 3:], x)
+        lambda _: hg.Binding(),
+        7,
+        call=lambda module, x: module(x[..., :4].float() + 1j * x[..., 3:].float(), x),
     ),
     "HebbianMemory": Subject(lambda _: hg.HebbianMemory(6, 3), 6, lambda m: write(m, 6, torch.complex64)),
     "HebbianMemory, real": Subject(lambda _: hg.HebbianMemory(6, 3), 6, lambda m: write(m, 6, torch.float32)),
@@ -69,6 +81,7 @@ SUBJECTS = {
     ),
     "PlaceFields": Subject(lambda seed: hg.PlaceFields(cells(seed), 30), 2, place),
     "ExactFields": Subject(lambda _: hg.ExactFields(2, 30), 2, place),
+    "VertexMemory": Subject(lambda seed: hg.VertexMemory(cells(seed), 30), 2, note, read_rows),
     "GraphMemory": Subject(lambda _: hg.GraphMemory(8), 8, link),
     "WavePathfinder": Subject(lambda _: hg.WavePathfinder(), 8, call=search, smooth=False),
     "ScipyPathfinder": Subject(lambda _: hg.ScipyPathfinder(), 8, call=search, smooth=False),
@@ -193,15 +206,15 @@ def test_casts_and_copies_keep_what_was_written(subject):
 
 @every
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_half_precision_is_refused_where_there_is_state(subject, dtype):
-    module, inputs = filled(subject), noise(4, subject.width)
-    expected = subject.call(module, inputs)
-    if module.state_dict():
-        with pytest.raises(TypeError, match="float32 or float64"):
-            nn.Sequential(module).to(dtype)
-    else:
-        module.to(dtype)
-    assert torch.equal(subject.call(module, inputs), expected)
+def test_a_half_precision_model_keeps_its_state_precise(subject, dtype):
+    module, inputs = filled(subject), noise(4, subject.width).to(dtype)
+    expected, state = subject.call(module, inputs.float()), copy.deepcopy(module.state_dict())
+    nn.Sequential(module).to(dtype).cpu()
+    assert_close(module.state_dict(), state, atol=0, rtol=0)
+    result = subject.call(module, inputs)
+    assert result.dtype == (torch.complex64 if expected.is_complex() else dtype)
+    assert_close(result.to(expected.dtype), expected, atol=0.02, rtol=0.02)
+    assert torch.equal(subject.call(module.float(), inputs.float()), expected)
 
 
 @every

@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 from torch.testing import assert_close
 
 import hebbgraph as hg
@@ -29,7 +29,8 @@ class GraphAgainstDict(RuleBasedStateMachine):
         slots = self.graph.link(*ends(edges), torch.tensor(costs) if costed else None).tolist()
         for edge, cost, slot in zip(edges, costs, slots, strict=True):
             self.costs[edge] = cost if costed else self.costs.get(edge, 1)
-            assert self.slots.setdefault(edge, slot) == slot
+            lowest_empty = min(set(range(len(self.slots) + 1)) - set(self.slots.values()))
+            assert self.slots.setdefault(edge, lowest_empty) == slot
         self.most = max(self.most, len(self.costs))
 
     @rule(edges=pairs)
@@ -68,6 +69,35 @@ class GraphAgainstDict(RuleBasedStateMachine):
             assert self.graph.slot(vertex, 0) == self.slots.get((vertex, 0))
 
     @invariant()
+    def finds_slots_by_tensor(self):
+        vertices = torch.arange(-1, SIZE + 1)
+        expected = [[self.slots.get((a, b), -1) for b in vertices.tolist()] for a in vertices.tolist()]
+        assert self.graph.slots(vertices[:, None], vertices).tolist() == expected
+
+    @rule()
+    def list_outgoing(self):
+        rows = [
+            sorted((s for (a, _), s in self.slots.items() if a == v), reverse=True) for v in range(-1, SIZE)
+        ]
+        width = 4 if max(map(len, rows)) <= 4 else 8
+        assert self.graph.outgoing(torch.arange(-1, SIZE)).tolist() == [
+            (row + [-1] * 8)[:width] for row in rows
+        ]
+
+    @rule(order=st.permutations(range(SIZE)), count=st.integers(1, SIZE), hops=st.integers(0, 4))
+    def spread_within(self, order, count, hops):
+        rows, expected = [order[:count], order[::-1][:count]], []
+        for row in rows:
+            times = dict.fromkeys(row, math.inf) | {row[0]: 0}
+            costs = {edge: cost for edge, cost in self.costs.items() if edge not in self.shut}
+            for _ in range(hops):
+                times = {
+                    b: min(times[b], *(times[a] + costs.get((a, b), math.inf) for a in row)) for b in row
+                }
+            expected.append(list(times.values()))
+        assert self.graph.within(torch.tensor(rows), hops).tolist() == expected
+
+    @invariant()
     def reuses_freed_slots(self):
         assert all(slot < self.most for slot in self.slots.values())
 
@@ -79,8 +109,13 @@ class GraphAgainstDict(RuleBasedStateMachine):
         assert_close(self.graph(activity), hg.recall(hg.bind(one_hot[src], one_hot[dst]).sum(0), activity))
 
 
-TestGraphAgainstDict = GraphAgainstDict.TestCase
-TestGraphAgainstDict.settings = settings(seeded(30), stateful_step_count=25)
+@pytest.mark.parametrize(
+    "limits", [{}, {"BULK": 2}, {"ALWAYS": 0, "PER_SLOT": 0}], ids=["patched", "rebuilt", "no table"]
+)
+def test_any_edits_agree_with_a_dict(limits, monkeypatch):
+    for name, limit in limits.items():
+        monkeypatch.setattr(f"hebbgraph.graph.{name}", limit)
+    run_state_machine_as_test(GraphAgainstDict, settings=settings(seeded(20), stateful_step_count=25))
 
 
 def test_activity_flows_from_src_to_dst():
