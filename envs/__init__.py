@@ -5,6 +5,7 @@ from .layout import Problem
 from .maps import load_maze
 from .maze import Maze
 from .movingai import load_scenarios
+from .vector_maze import VectorMaze
 from .worlds import WORLDS
 
-__all__ = ["WORLDS", "MapError", "Maze", "Problem", "load_maze", "load_scenarios"]
+__all__ = ["WORLDS", "MapError", "Maze", "Problem", "VectorMaze", "load_maze", "load_scenarios"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -71,10 +72,23 @@ class GridLayout(WalledLayout):
                 return tuple(cells[index].tolist())
         raise ValueError(f"the start ({point[0]:.12g}, {point[1]:.12g}) leaves the robot no room to move")
 
-    def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
-        cells, grid, problems = np.argwhere(self.grid.region(self._home)), self.grid, []
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        """The ``(n, 2)`` cells in which trips begin and end."""
+        cells = np.argwhere(self.grid.region(self._home))
         if len(cells) < 2:
             raise ValueError("the start is connected to no other place, so there is no trip to score")
+        return cells
+
+    def places(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        centres = self.grid.centres(self._ends[rng.integers(len(self._ends), size=count)])
+        return np.array([self._point_near(centre, self.grid.axes, rng) for centre in centres])
+
+    def farthest(self) -> float:
+        return self.grid.farthest(self._home)
+
+    def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
+        cells, grid, problems = self._ends, self.grid, []
         for _ in range(count):
             ends = cells[rng.choice(len(cells), 2, replace=False)]
             start, goal = (self._point_near(centre, grid.axes, rng) for centre in grid.centres(ends))

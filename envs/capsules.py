@@ -57,12 +57,15 @@ class CapsuleLayout(Layout):
         along = ((a * a - b * b) / length + length) / 2
         return a * a if along <= 0 else b * b if along >= length else a * a - along * along
 
+    def near(self, capsule: int, distance: float) -> list[int]:
+        """Every capsule that may come within a distance of this one, itself included."""
+        tail, head, length = self._capsules[capsule]
+        gaps = self.skeleton.gaps(np.linspace(tail, head, 9)).min(0)
+        return np.flatnonzero(gaps <= 2 * self.half_width + distance + length / 16).tolist()
+
     def _around(self, capsule: int) -> list[int]:
-        """Every capsule that may overlap this one, itself included."""
         if capsule not in self._overlapping:
-            tail, head, length = self._capsules[capsule]
-            gaps = self.skeleton.gaps(np.linspace(tail, head, 9)).min(0)
-            self._overlapping[capsule] = np.flatnonzero(gaps <= 2 * self.half_width + length / 16).tolist()
+            self._overlapping[capsule] = self.near(capsule, 0.0)
         return self._overlapping[capsule]
 
     def clearance(self, position: Point, delta: Point) -> float:
@@ -103,6 +106,12 @@ class CapsuleLayout(Layout):
 
     def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
         return self.skeleton.problems(count, rng)
+
+    def places(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.skeleton.places(count, rng, self.half_width)
+
+    def farthest(self) -> float:
+        return self.skeleton.farthest()
 
     def outline(self) -> np.ndarray:
         flat = np.pad(self.skeleton.nodes, ((0, 0), (0, 1)))[:, :2]

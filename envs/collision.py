@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from .layout import Point
 
 SKIN = 1e-7  # how far short of a wall a move stops, as a share of the layout's width
+FLOAT32_SKIN = 2e-6  # the same where positions are float32, whose rounding is up to 3e-8 of the width
 MAX_WALLS = 2_000_000
 _MAX_SQUARES = 4_000_000
 
@@ -30,6 +31,10 @@ class Walls:
 
     Each square of a grid lists the walls that a move no longer than its side, and centred in it, could
     meet. So a step costs the same on a map of any size. ``square`` suggests a largest side.
+
+    Attributes:
+        table: For each wall, its first end (x, y), its direction (ux, uy), its length, and 1 for a gate.
+        filed: A sparse ``(squares, walls)`` matrix. Square (column, row) is ``column * shape[1] + row``.
     """
 
     def __init__(
@@ -41,30 +46,34 @@ class Walls:
     ) -> None:
         solid = segments[(segments[:, 0] != segments[:, 1]).any(axis=1)]
         self.segments = solid if gates is None else np.vstack([solid, gates])
+        self.solid, self.gates = np.split(self.segments, [len(solid)])
         corners = self.segments.reshape(-1, 2)
         width, far = float(np.ptp(corners, axis=0).max(initial=0)), float(np.abs(corners).max())
         if not (1e-30 < width < 1e30 and far < 1e8 * width):
             raise ValueError(f"a map {width:g} wide and {far:g} from the origin is beyond float precision")
-        self.skin = SKIN * width
+        self.width, self.skin = width, SKIN * width
         self._standoff = radius + self.skin
         spans = self.segments[:, 1] - self.segments[:, 0]
         lengths = np.hypot(*spans.T)
-        rows = np.column_stack([self.segments[:, 0], spans / lengths[:, None], lengths]).tolist()
-        walls = [(*row, index >= len(solid)) for index, row in enumerate(rows)]
-        self._square = max(
+        gated = np.arange(len(spans)) >= len(solid)
+        self.table = np.column_stack([self.segments[:, 0], spans / lengths[:, None], lengths, gated])
+        walls = list(map(tuple, self.table.tolist()))
+        self.square = max(
             min(square, width / (2 * math.sqrt(len(walls)))),
             1.01 * radius,
             width / math.sqrt(_MAX_SQUARES),
             float(lengths.sum()) / MAX_WALLS,
         )
-        filed = self._file(corners)
+        self.filed = filed = self._file(corners)
+        self.corner, self.shape = np.array([self._left, self._bottom]), (self._columns, self._rows)
         self._first = array("q", filed.indptr.astype(np.int64).tobytes())
         self._filed = np.fromiter(walls, object, len(walls))[filed.indices].tolist()
 
     def _file(self, corners: np.ndarray) -> csr_array:
         """Lay out the grid, and return a matrix that tells for each square which walls are near it."""
-        size = self._square
-        reach = (self._standoff + self.skin) / size + 0.5 + math.sqrt(0.5) + 0.5  # move, square, piece
+        size = self.square
+        margin = self._standoff + 3 * FLOAT32_SKIN * self.width
+        reach = margin / size + 0.5 + math.sqrt(0.5) + 0.5  # move, square, piece
         ring = math.ceil(reach - 0.5)
         self._left, self._bottom = (corners.min(0) - (ring + 1) * size).tolist()
         self._columns, self._rows = (np.ptp(corners, axis=0) // size + 2 * ring + 3).astype(int).tolist()
@@ -81,7 +90,7 @@ class Walls:
         )
 
     def _near(self, x: float, y: float) -> list[tuple]:
-        column, row = (x - self._left) / self._square, (y - self._bottom) / self._square
+        column, row = (x - self._left) / self.square, (y - self._bottom) / self.square
         if not (0 <= column < self._columns and 0 <= row < self._rows):
             return []
         square = int(column) * self._rows + int(row)
@@ -105,11 +114,11 @@ class Walls:
             return 1.0
         dx, dy, free, checked = dx / distance, dy / distance, distance, 0.0
         while checked < free:
-            stretch = min(self._square, free - checked)
+            stretch = min(self.square, free - checked)
             middle = checked + stretch / 2
             if near := self._near(px + middle * dx, py + middle * dy):
                 free = _run(near, px, py, dx, dy, free, self._standoff)
-            checked += self._square
+            checked += self.square
         # Backing off a little leaves the disc clear of the wall, whatever the rounding.
         return 1.0 if free == distance else max(0.0, free - self.skin) / distance
 

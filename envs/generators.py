@@ -53,7 +53,7 @@ def lattice_skeleton(
 def lattice_maze(seed: int = 0, side: int = 5, loops: int = 0, keep: Sequence[int] = ()) -> PolygonLayout:
     """The paper's 5x5 maze. ``keep`` names two neighbouring nodes that must be joined."""
     skeleton = lattice_skeleton(side, np.random.default_rng(seed), loops, keep)
-    return PolygonLayout(hallway_region(skeleton), skeleton)
+    return PolygonLayout(hallway_region(skeleton), skeleton, HALF_WIDTH)
 
 
 def one_way_maze(seed: int = 0, side: int = 5) -> PolygonLayout:
@@ -67,7 +67,7 @@ def one_way_maze(seed: int = 0, side: int = 5) -> PolygonLayout:
     middle, (dx, dy) = nodes[passage].mean(0), (nodes[passage[1]] - nodes[passage[0]]) / SPACING
     across = HALF_WIDTH * np.array([dy, -dx])
     gate = np.array([[middle - across, middle + across]])
-    return PolygonLayout(hallway_region(skeleton), skeleton, gates=gate)
+    return PolygonLayout(hallway_region(skeleton), skeleton, HALF_WIDTH, gates=gate)
 
 
 def _relaxed_points(shape: shapely.Polygon, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -110,7 +110,7 @@ def polygon_maze(corners: int, seed: int = 0) -> PolygonLayout:
         mean_length = np.linalg.norm(points[tree[:, 0]] - points[tree[:, 1]], axis=1).mean()
         skeleton = Skeleton(points * SPACING / mean_length, tree)
         if not _hallways_touch(skeleton):
-            return PolygonLayout(hallway_region(skeleton), skeleton)
+            return PolygonLayout(hallway_region(skeleton), skeleton, HALF_WIDTH)
 
 
 def _lattice_side(dim: int, nodes: int) -> int:

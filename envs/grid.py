@@ -51,6 +51,12 @@ class Grid:
             self._routes[start, goal] = self.side * float(length)
         return self._routes[start, goal]
 
+    def farthest(self, start: Cell) -> float:
+        """The length of the longest of the shortest routes from a cell."""
+        number, graph = self._graph
+        lengths = dijkstra(graph, indices=number[start])
+        return self.side * float(lengths[np.isfinite(lengths)].max())
+
     @cached_property
     def _graph(self) -> tuple[np.ndarray, csr_array]:
         cells, size = np.pad(self.passable, 1), int(self.passable.sum())

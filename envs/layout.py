@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 Point = list[float]
+INSET = 0.98  # the share of a hallway's half-width that places are drawn in: its round ends may be 16-gons
 
 
 class Problem(NamedTuple):
@@ -31,6 +32,7 @@ class Layout(ABC):
     radius: float = 0.0  # the robot's
     y_down: bool = False  # whether pictures draw the second axis downward
     unit: str = "world units"
+    period: float | None = None  # if every axis wraps: the length after which it does, centred on zero
 
     @property
     def dim(self) -> int:
@@ -53,14 +55,32 @@ class Layout(ABC):
         """Draw trips between places that are connected to the start."""
 
     @abstractmethod
+    def places(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw ``(count, dim)`` points from all the free space that is connected to the start."""
+
+    @abstractmethod
+    def farthest(self) -> float:
+        """The length of the longest reference route from the start."""
+
+    @abstractmethod
     def outline(self) -> np.ndarray:
         """The walls as ``(n, 2, 2)`` line segments, projected on the first two axes."""
+
+    def wrapped(self, points: Any) -> Any:
+        """An array or a tensor of points, brought within half a period of zero if the axes wrap."""
+        return points if self.period is None else points - self.period * (points / self.period).round()
+
+    def difference(self, a: Any, b: Any) -> Any:
+        """``a - b`` for arrays or tensors, taken the short way round if the axes wrap."""
+        a, b = (np.asarray(x, float) if isinstance(x, list | tuple) else x for x in (a, b))
+        return self.wrapped(a - b)
 
     def standing_place(self, position: ArrayLike, name: str = "the point") -> Point:
         """A position as a list, or a ``ValueError`` that says why the robot cannot stand there."""
         point = np.asarray(position, float)
         if point.shape != (self.bounds.shape[1],) or not np.isfinite(point).all():
             raise ValueError(f"{name} must be {self.bounds.shape[1]} finite numbers, not {point.tolist()}")
+        point = self.wrapped(point)
         if self.fits(point.tolist()):
             return point.tolist()
         if not self.is_free(point[None])[0]:
@@ -104,6 +124,21 @@ class Skeleton:
         offsets, spans = points[..., None, :] - tails, heads - tails
         along = np.clip((offsets * spans).sum(-1) / (spans * spans).sum(-1), 0, 1)
         return np.linalg.norm(offsets - along[..., None] * spans, axis=-1)
+
+    def farthest(self, root: int = 0) -> float:
+        """The length of the longest of the shortest centre lines from ``root``."""
+        distances = self.distances([root])[0]
+        return float(distances[np.isfinite(distances)].max())
+
+    def places(self, count: int, rng: np.random.Generator, half_width: float) -> np.ndarray:
+        """Points drawn evenly along the centre lines, each moved to anywhere within ``half_width``."""
+        tails, heads = self.nodes[self.hallways.T]
+        lengths, dim = np.linalg.norm(heads - tails, axis=1), self.nodes.shape[1]
+        chosen = rng.choice(len(lengths), count, p=lengths / lengths.sum())
+        along, spread = rng.random((2, count, 1))
+        ways = rng.normal(size=(count, dim))
+        aside = INSET * half_width * spread ** (1 / dim) * ways / np.linalg.norm(ways, axis=1, keepdims=True)
+        return tails[chosen] + along * (heads - tails)[chosen] + aside
 
     def problems(self, count: int, rng: np.random.Generator, root: int = 0) -> list[Problem]:
         """Trips between nodes connected to ``root``. No node is a goal twice before all have been."""

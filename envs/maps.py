@@ -20,6 +20,7 @@ from .errors import MapError
 from .files import check_size, decode, read_bytes
 from .layout import Layout
 from .maze import Maze
+from .vector import one_or_many
 
 _STEPS_ACROSS = 100  # the default step of a map that has no scale of its own
 _TITLE_LINES = 1000  # how far into a file its format must show
@@ -38,7 +39,7 @@ def load_maze(
     step: float | None = None,
     radius: float | None = None,
     **options: Any,
-) -> Maze:
+) -> Any:
     """Make a maze from a map file, a shapely polygon, or a boolean array that is true where it is free.
 
     A file's content tells its format: micromouse text, a Moving AI map, a ROS map's YAML, wall segments,
@@ -49,7 +50,8 @@ def load_maze(
         start: Where the robot starts. By default, the map's own start or one in its largest free region.
         step: The distance covered by an action of unit length. Each format has a default.
         radius: The robot's radius. Each format has a default.
-        options: Passed to :class:`Maze`, such as ``noise`` or ``render_mode``.
+        options: Passed to :class:`Maze`, such as ``noise`` or ``episodic``. With ``num_envs``, and
+            ``device`` if wanted, the result is a :class:`VectorMaze` of that many bodies.
 
     Raises:
         MapError: The map is missing, broken, ambiguous or too large, or the robot does not fit at its start.
@@ -73,7 +75,7 @@ def load_maze(
         raise
     except ValueError as error:  # a layout knows what is wrong, but not in which file
         raise MapError(name, str(error)) from error
-    return Maze(layout, step or form.step or _default_step(layout), **options)
+    return one_or_many(partial(Maze, layout, step or form.step or _default_step(layout)), **options)
 
 
 def _default_step(layout: Layout) -> float:

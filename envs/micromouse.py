@@ -17,6 +17,7 @@ from .layout import Problem, Skeleton
 from .walls import WalledLayout
 
 WALL = 1 / 15  # the thickness of a wall, in cells
+_CELL = (1 - WALL) * np.eye(2)  # the axes of the square between four posts
 MAX_CELLS = 512  # a side
 POSTS = re.compile(r"\s*[o+](---| \. |   |\t)[o+]", re.IGNORECASE)
 _DRAWING = re.compile(r"\s*(\||[o+.](---| \. |   |\t))|.*([o+]---[o+]|   \|)", re.IGNORECASE)
@@ -52,10 +53,16 @@ class MicromouseLayout(WalledLayout):
         indices = (np.searchsorted(self._ticks, points) - 1).clip(0, np.array(self._free.shape) - 1)
         return self._free[tuple(indices.T)]
 
+    def places(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        cells = self.skeleton.nodes[np.isfinite(self.skeleton.distances([self._root])[0])]
+        return np.array([self._point_near(cell, _CELL, rng) for cell in rng.choice(cells, count)])
+
+    def farthest(self) -> float:
+        return self.skeleton.farthest(self._root)
+
     def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
-        axes = (1 - WALL) * np.eye(2)
         return [
-            Problem(self._point_near(start, axes, rng), self._point_near(goal, axes, rng), distance)
+            Problem(self._point_near(start, _CELL, rng), self._point_near(goal, _CELL, rng), distance)
             for start, goal, distance in self.skeleton.problems(count, rng, self._root)
         ]
 

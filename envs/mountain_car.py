@@ -2,15 +2,64 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
+import torch
+from torch import Tensor
+
+from .vector import TensorEnv, on_host
 
 LEFT, TOP_SPEED, POWER, GRAVITY = -1.2, 0.07, 0.0015, 0.0025
 LEVELS = {1: (2.25, math.pi / 6), 2: (6.44, 5 * math.pi / 6), 3: (10.62, 3 * math.pi / 2)}  # right end, goal
 GOAL_RADII = 0.1, 0.01  # in position and in velocity
+STARTS = -0.6, -0.4  # the range of the first position
+PRIZE, ACTION_COST = 100.0, 0.1
+
+
+class VectorMountainCar(TensorEnv):
+    """Many cars on the track of a :class:`MountainCar`."""
+
+    _rows = (*TensorEnv._rows, "_cars")
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.level, self.state_names = self._world.level, self._world.state_names
+        self._cars = self._tensor(np.zeros((self.num_envs, 2)))  # positions and velocities
+
+    def single(self) -> MountainCar:
+        """A new one-body env whose car is the first of these."""
+        twin = copy.copy(self._world)
+        twin.state, twin.np_random = on_host(self._cars)[0].astype(np.float32), np.random.default_rng(0)
+        return twin
+
+    def render(self) -> Any:
+        """In ``rgb_array`` mode, one picture of the track with all its cars, repeated for each of them."""
+        return (self._world.picture(on_host(self._cars)[:, 0]),) * self.num_envs if self.render_mode else None
+
+    def _draw(self, generator: np.random.Generator, steps: int) -> np.ndarray:
+        return generator.uniform(*STARTS, (steps, 1))
+
+    def _begin(self, bodies: np.ndarray, options: dict[str, Any]) -> None:
+        starts = [(self._streams.generator(body).uniform(*STARTS), 0) for body in bodies]
+        self._write("_cars", bodies, np.array(starts, np.float32))
+
+    def _advance(self, actions: Tensor) -> tuple[Tensor, Tensor]:
+        (position, velocity), force, world = self._cars.unbind(1), actions[:, 0], self._world
+        velocity = velocity + (POWER * force.clamp(-1, 1) - GRAVITY * (3 * position).cos())
+        velocity = velocity.clamp(-TOP_SPEED, TOP_SPEED)
+        position = position + velocity
+        velocity = velocity.masked_fill((position <= LEFT) | (position >= world.right) | self._over, 0)
+        position = torch.where(self._over, self._streams.next()[:, 0], position.clamp(LEFT, world.right))
+        self._cars = torch.stack([position, velocity], 1).float().to(self.dtype)  # as one body's is rounded
+        won = ((position - world.goal) / GOAL_RADII[0]) ** 2 + (velocity / GOAL_RADII[1]) ** 2 <= 1
+        return PRIZE * won.to(self.dtype) - ACTION_COST * force**2, won
+
+    def _observe(self) -> Tensor:
+        return self._cars.to(torch.float32, copy=True)
 
 
 class MountainCar(gym.Env):
@@ -22,6 +71,7 @@ class MountainCar(gym.Env):
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array"], "render_fps": 30}  # type: ignore[misc]
     state_names = ("position (track units)", "velocity (track units a step)")
+    vector_class = VectorMountainCar
 
     def __init__(self, level: int = 1, render_mode: str | None = None) -> None:
         if level not in LEVELS:
@@ -56,7 +106,7 @@ class MountainCar(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         super().reset(seed=seed)
-        self.state = np.array([self.np_random.uniform(-0.6, -0.4), 0], np.float32)
+        self.state = np.array([self.np_random.uniform(*STARTS), 0], np.float32)
         self.over = False
         return self.observation(), {}
 
@@ -71,15 +121,17 @@ class MountainCar(gym.Env):
             position, velocity = min(max(position, LEFT), self.right), 0.0
         self.state = np.array([position, velocity], np.float32)
         self.over = math.hypot((position - self.goal) / GOAL_RADII[0], velocity / GOAL_RADII[1]) <= 1
-        return self.observation(), 100.0 * self.over - 0.1 * force**2, self.over, False, {}
+        return self.observation(), PRIZE * self.over - ACTION_COST * force**2, self.over, False, {}
 
     def render(self) -> Any:
-        """The hills in grey, the goal in orange and the car in blue."""
-        if self.render_mode is None:
-            return None
+        """In ``rgb_array`` mode, a ``(height, width, 3)`` picture."""
+        return self.picture(self.state[:1]) if self.render_mode else None
+
+    def picture(self, cars: np.ndarray) -> np.ndarray:
+        """The hills in grey, the goal in orange, and a blue car at each of these positions."""
         x, y = np.meshgrid(np.arange(LEFT, self.right, 0.01), np.arange(0.6, -0.4, -0.01))
         picture = np.full((*x.shape, 3), 255, np.uint8)
         picture[y < np.sin(3 * x) / 3] = 170
-        for place, colour in ((self.goal, (230, 159, 0)), (self.state[0], (0, 114, 178))):
+        for place, colour in ((self.goal, (230, 159, 0)), *((car, (0, 114, 178)) for car in cars)):
             picture[np.hypot(x - place, y - math.sin(3 * place) / 3 - 0.05) < 0.05] = colour
         return picture

@@ -5,12 +5,14 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image, ImageDraw
 
-from .layout import Layout, Point
+from .layout import Layout
 
 SIZE, MARGIN = 512, 8  # pixels: the picture's longer side, and the border within it
 FREE, SOLID, WALL, ROBOT = (255, 255, 255), (208, 208, 208), (40, 40, 40), (213, 94, 0)
+GOAL = (0, 114, 178)
 
 
 def _flat(points: np.ndarray) -> np.ndarray:
@@ -37,10 +39,12 @@ def _background(layout: Layout) -> tuple[Image.Image, np.ndarray, np.ndarray]:
     return image, scale, shift
 
 
-def draw(layout: Layout, position: Point) -> np.ndarray:
-    """A ``(height, width, 3)`` array of bytes. More than two dimensions are projected on the first two."""
+def draw(layout: Layout, robots: ArrayLike, goals: ArrayLike = ()) -> np.ndarray:
+    """A ``(height, width, 3)`` array of bytes, with any number of robots and goals, on the first two axes."""
     background, scale, shift = _background(layout)
-    image, centre = background.copy(), _flat(np.array(position)) * scale + shift
-    radius = max(4.0, layout.radius * scale[0])
-    ImageDraw.Draw(image).ellipse([*(centre - radius), *(centre + radius)], ROBOT)
+    image, radius = background.copy(), max(4.0, layout.radius * scale[0])
+    pen = ImageDraw.Draw(image)
+    for points, colour in ((goals, GOAL), (robots, ROBOT)):
+        for centre in _flat(np.reshape(points, (-1, layout.dim))) * scale + shift:
+            pen.ellipse([*(centre - radius), *(centre + radius)], colour)
     return np.array(image)

@@ -6,16 +6,33 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .generators import lattice_maze
 from .layout import Layout, Point
 from .maze import Maze
+from .vector_maze import VectorMaze
 
 FULL_TWIST = 24.0  # the distance over which a drifting angle goes once round
 
 
+class VectorTwistedMaze(VectorMaze):
+    """Many bodies in a :class:`TwistedMaze`."""
+
+    def _displacement(self, push: Tensor, noise: Tensor | float) -> Tensor:
+        (x, y), (east, north), drift = self._positions.unbind(1), push.unbind(1), self._world.drift
+        angle = self._world.angle + float(self._zero @ drift) + drift[0] * x + drift[1] * y
+        cos, sin = angle.cos(), angle.sin()
+        return super()._displacement(
+            torch.stack([cos * east - sin * north, sin * east + cos * north], 1), noise
+        )
+
+
 class TwistedMaze(Maze):
     """A plane maze that turns each action by ``angle + drift · position`` radians, anticlockwise."""
+
+    vector_class = VectorTwistedMaze
 
     def __init__(
         self, layout: Layout, angle: float, drift: tuple[float, float] = (0.0, 0.0), **options: Any
@@ -52,6 +69,3 @@ def twisted_maze(
     rate = drifting * math.tau / FULL_TWIST
     drift = rate * math.cos(bearing), rate * math.sin(bearing)
     return TwistedMaze(lattice_maze(maze_seed, side), angle, drift, **options)
-
-
-twisted_maze.metadata = Maze.metadata  # type: ignore[attr-defined]  # where gym.make looks for render modes

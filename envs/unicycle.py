@@ -7,12 +7,54 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import torch
+from torch import Tensor
 
 from .generators import lattice_maze
 from .layout import Layout, Point
 from .maze import Maze
+from .vector import on_host
+from .vector_maze import VectorMaze
 
 TURN = 0.5  # radians in one step
+
+
+class VectorUnicycle(VectorMaze):
+    """Many :class:`Unicycle` bodies."""
+
+    _rows = (*VectorMaze._rows, "_headings")
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._headings = self._tensor(np.zeros(self.num_envs))
+
+    def single(self) -> Any:
+        twin = super().single()
+        twin.heading = float(on_host(self._headings)[0])
+        return twin
+
+    def _stand(self, bodies: np.ndarray, points: np.ndarray) -> None:
+        super()._stand(bodies, points)
+        self._write(
+            "_headings", bodies, [self._streams.generator(b).uniform(-math.pi, math.pi) for b in bodies]
+        )
+
+    def _restart(self, uniform: Tensor) -> None:
+        super()._restart(uniform)
+        self._headings = torch.where(self._over, math.tau * (uniform[:, -1] - 0.5), self._headings)
+
+    def _displacement(self, push: Tensor, noise: Tensor | float) -> Tensor:
+        forward, turn = (push + noise).clamp(-1, 1).unbind(1)
+        headings = self._headings + TURN * turn
+        self._headings = headings - math.tau * (headings / math.tau).round()
+        return self.step_length * forward.clamp(min=0)[:, None] * self._facing()
+
+    def _facing(self) -> Tensor:
+        return torch.stack([self._headings.cos(), self._headings.sin()], 1)
+
+    def _observe(self) -> dict[str, Tensor]:
+        seen = super()._observe() if self.episodic else {"achieved_goal": super()._observe()}
+        return seen | {"observation": torch.cat([seen["achieved_goal"], self._facing()], 1)}
 
 
 class Unicycle(Maze):
@@ -23,6 +65,7 @@ class Unicycle(Maze):
     """
 
     patience = 2
+    vector_class = VectorUnicycle
 
     def __init__(self, layout: Layout, **options: Any) -> None:
         if layout.dim != 2:
@@ -31,16 +74,19 @@ class Unicycle(Maze):
             raise ValueError("a unicycle cannot jump")
         super().__init__(layout, **options)
         self.heading = 0.0
-        place: Any = self.observation_space
+        space: Any = self.observation_space
+        parts = dict(space) if self.episodic else {"observation": space, "achieved_goal": space}
+        place = parts["achieved_goal"]
         whole = gym.spaces.Box(
             np.append(place.low, [-1, -1]), np.append(place.high, [1, 1]), dtype=np.float64
         )
-        self.observation_space = gym.spaces.Dict(observation=whole, achieved_goal=place)
+        self.observation_space = gym.spaces.Dict(list((parts | {"observation": whole}).items()))
 
     def observation(self) -> dict[str, np.ndarray]:
         place = self.seen(self.position)
         whole = np.array([*place, math.cos(self.heading), math.sin(self.heading)])
-        return {"observation": whole, "achieved_goal": place}
+        goal = {"desired_goal": self.seen(self.goal)} if self.episodic else {}
+        return {"observation": whole, "achieved_goal": place, **goal}
 
     def put(self, position: Point | np.ndarray) -> None:
         super().put(position)
@@ -76,6 +122,3 @@ class Unicycle(Maze):
 def unicycle_maze(maze_seed: int = 0, **options: Any) -> Unicycle:
     """A unicycle in the 5x5 maze."""
     return Unicycle(lattice_maze(maze_seed), **options)
-
-
-unicycle_maze.metadata = Maze.metadata  # type: ignore[attr-defined]  # where gym.make looks for render modes

@@ -20,16 +20,16 @@ class WalledLayout(Layout):
 
     def __init__(self, walls: Walls, radius: float = 0.0) -> None:
         corners = walls.segments.reshape(-1, 2)
-        self._walls, self.radius, self.bounds = walls, radius, np.stack([corners.min(0), corners.max(0)])
+        self.walls, self.radius, self.bounds = walls, radius, np.stack([corners.min(0), corners.max(0)])
 
     def fits(self, position: Point) -> bool:
-        return bool(self.is_free(np.array([position]))[0]) and not self._walls.touch(position)
+        return bool(self.is_free(np.array([position]))[0]) and not self.walls.touch(position)
 
     def clearance(self, position: Point, delta: Point) -> float:
-        return self._walls.clearance(position, delta)
+        return self.walls.clearance(position, delta)
 
     def outline(self) -> np.ndarray:
-        return self._walls.segments.copy()
+        return self.walls.segments.copy()
 
     def _point_near(self, centre: np.ndarray, axes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A random point of the cell that ``axes`` span, which the robot can reach from its centre."""
@@ -45,9 +45,12 @@ class PolygonLayout(WalledLayout):
     ``gates`` are further ``(n, 2, 2)`` segments that can be crossed only from their right.
     """
 
-    def __init__(self, region: shapely.Geometry, skeleton: Skeleton, gates: np.ndarray | None = None) -> None:
+    def __init__(
+        self, region: shapely.Geometry, skeleton: Skeleton, half_width: float, gates: np.ndarray | None = None
+    ) -> None:
         super().__init__(Walls(boundary(region), gates=gates))
         self.region, self.skeleton, self.start = region, skeleton, skeleton.nodes[0].copy()
+        self.half_width = half_width
 
     def is_free(self, points: np.ndarray) -> np.ndarray:
         shapely.prepare(self.region)
@@ -55,6 +58,12 @@ class PolygonLayout(WalledLayout):
 
     def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
         return self.skeleton.problems(count, rng)
+
+    def places(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.skeleton.places(count, rng, self.half_width)
+
+    def farthest(self) -> float:
+        return self.skeleton.farthest()
 
     def geometry(self) -> list[np.ndarray]:
         """The skeleton and not the outline, whose corners come in an order that is shapely's to choose."""

@@ -9,13 +9,14 @@ import math
 import numpy as np
 import pytest
 import shapely
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from shapely import affinity
 
 from hebbgraph.envs import Maze, load_maze
 from hebbgraph.envs.areas import RasterLayout, RegionLayout
-from hebbgraph.envs.generators import capsule_maze, lattice_maze, polygon_maze
+from hebbgraph.envs.generators import capsule_maze, lattice_maze, one_way_maze, polygon_maze
 from hebbgraph.envs.rooms import obstacle_room, two_rooms
 
 PIXELS = np.random.default_rng(1).random((14, 17)) > 0.25
@@ -134,6 +135,86 @@ def test_a_move_ends_at_the_first_wall_and_can_be_undone(case, seed, moves):
             layout.clearance(env.position, (0.9 * (here - there)).tolist()) == 1
             or math.dist(here, there) < near
         )
+
+
+def awkward_moves(positions, last, layout, rng):
+    kinds, sizes = (
+        rng.integers(7, size=len(last)),
+        rng.choice([0.02, 0.1, 0.7, 1e-5, 1e-7, 1e-9, 0], len(last)),
+    )
+    return np.array(
+        [awkward_move(*each, layout, rng) for each in zip(kinds, sizes, positions, last, strict=True)]
+    )
+
+
+@pytest.mark.parametrize("step", [None, 0.02, 0.1])  # a jump, or a share of the width
+def test_the_rule_for_many_bodies_is_the_rule_for_one(case, step):
+    layout, _, problems = case
+    width, rng = np.ptp(layout.bounds, axis=0).max(), np.random.default_rng(0)
+    env = Maze(layout, jump=True) if step is None else Maze(layout, step * width)
+    envs, moves = env.vectorised(len(problems)), np.ones((len(problems), layout.dim))
+    envs.put([problem.start for problem in problems])
+    misses = []
+    for _ in range(40):
+        before = envs.positions
+        moves = awkward_moves(before, moves, layout, rng)
+        actions = moves if step is None else moves / env.step_length
+        for here, action, there in zip(before, actions, envs.step(actions)[0], strict=True):
+            env.put(here)
+            misses.append(math.dist(env.step(action)[0], there) / width)
+    assert max(misses) < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore:this world lies so far")
+@pytest.mark.parametrize("jump", [True, False])
+def test_no_body_passes_a_wall_or_sticks_to_it_in_float32(case, jump):
+    layout, room, problems = case
+    width, rng = np.ptp(layout.bounds, axis=0).max(), np.random.default_rng(1)
+    envs = Maze(layout, width / 50, jump=jump).vectorised(len(problems), dtype=torch.float32)
+    envs.put([problem.start for problem in problems])
+
+    def exact():
+        return np.add(envs.get_state()["positions"], envs.get_state()["origin"])
+
+    moves, after = np.ones((len(problems), layout.dim)), exact()
+    for _ in range(25):
+        before, moves = after, awkward_moves(after, moves, layout, rng)
+        if not jump:
+            moves /= np.maximum(1, np.linalg.norm(moves, axis=1, keepdims=True) / envs.step_length)
+        envs.step(moves if jump else moves / envs.step_length)
+        for here, move, there in zip(before, moves, after := exact(), strict=True):
+            assert room(here, there) > layout.radius
+            assert (
+                math.dist(there, here + move) < 1e-6 * width
+                or room(there, there) < layout.radius + 1e-5 * width
+            )
+    left = np.zeros(len(problems), bool)
+    for move in 1e-3 * rng.normal(size=(40, *moves.shape)):
+        envs.step(move * (width if jump else 50))
+        left |= np.linalg.norm(exact() - after, axis=1) > 1e-4 * width
+    assert left.all()
+
+
+def test_rounding_cannot_creep_through_a_slanted_wall():
+    room = affinity.rotate(shapely.box(-10, -10, 10, 10), 20)
+    envs = Maze(RegionLayout(room, cell=0.5), jump=True).vectorised(64, dtype=torch.float32)
+    along = np.array([math.cos(math.radians(20)), math.sin(math.radians(20))])
+    envs.put([0, 0])
+    envs.step(np.tile([20 * along[1], -20 * along[0]], (64, 1)) + np.linspace(-15, 15, 64)[:, None] * along)
+    for _ in range(500):
+        seen = envs.step(np.geomspace(5e-7, 5e-6, 64)[:, None] * along)[0]
+    assert shapely.contains_xy(room, seen).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_gate_stops_many_bodies_from_one_side_only(dtype):
+    layout = one_way_maze()
+    ends = layout.skeleton.nodes[layout.skeleton.hallways[-1]]
+    envs = Maze(layout).vectorised(2, dtype=dtype)
+    envs.put(ends)
+    for _ in range(12):
+        seen = envs.step((ends[::-1] - ends) / 6)[0]
+    assert seen == pytest.approx(np.array([ends[1], ends.mean(0)]), abs=1e-3)
 
 
 def test_a_robot_that_keeps_pushing_at_walls_can_still_leave(case):
