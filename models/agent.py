@@ -128,7 +128,9 @@ class ARMS(nn.Module):
             if mask is None or live.policy is None or not live.trial:
                 live.trial = {}
             else:
-                live.trial = live.policy.reset(live.trial, self._mask("mask", mask, len(live.trial["status"])))
+                live.trial = live.policy.reset(
+                    live.trial, self._mask("mask", mask, len(live.trial["status"]))
+                )
             return
         if not live.bodies:
             return
@@ -178,7 +180,9 @@ class ARMS(nn.Module):
                 sight = Sight(frame(percept.state), percept.state, percept.observation, goal)
                 if pilot.ready:
                     rows, arrived, gave_up = pilot.judge(steering.rows, sight)
-                    rows, actions = pilot.steer(rows, sight, search.advance(sight, arrived, gave_up, pilot.reach))
+                    rows, actions = pilot.steer(
+                        rows, sight, search.advance(sight, arrived, gave_up, pilot.reach)
+                    )
                 else:
                     rows, actions = pilot.practise(steering.rows, sight)
                 steering.rows = rows
@@ -252,7 +256,9 @@ class ARMS(nn.Module):
 
     def plan(self, start: Any, goal: Any) -> Plan | None:
         """The waypoints from one state to another and their reliability, or None if it knows no route."""
-        start, goal = (self.spaces.point(*named).to(self.device) for named in (("start", start), ("goal", goal)))
+        start, goal = (
+            self.spaces.point(*named).to(self.device) for named in (("start", start), ("goal", goal))
+        )
         return None if self.search is None else make_plan(self.segraph, self.search, start, goal)
 
     def predict(
@@ -276,7 +282,9 @@ class ARMS(nn.Module):
     def _mask(self, name: str, mask: Any, bodies: int) -> Tensor:
         mask = torch.as_tensor(mask).to(self.device, torch.bool)
         if mask.shape not in ((bodies,), ()):
-            raise ValueError(f"{name} must have one entry for each of {bodies} bodies, not {tuple(mask.shape)}")
+            raise ValueError(
+                f"{name} must have one entry for each of {bodies} bodies, not {tuple(mask.shape)}"
+            )
         return mask.expand(bodies)
 
     def _start(self, bodies: int) -> None:
@@ -300,7 +308,9 @@ class ARMS(nn.Module):
             live.pilot = batched(self.controller)
         self.segraph.embody(body)
         self._tune()
-        self.search = make_search(self.segraph, self.config, self._prior, live.pilot, self.seed).to(self.device)
+        self.search = make_search(self.segraph, self.config, self._prior, live.pilot, self.seed).to(
+            self.device
+        )
 
     def _tune(self) -> None:
         assert self.segraph.body is not None

@@ -30,7 +30,7 @@ class Policy(nn.Module):
     """
 
     rest: Tensor
-    guide: Guide | None  # None if the agent had not measured its body
+    guide: Guide | None  # None if the agent has no vertex yet
 
     def __init__(
         self,
@@ -44,11 +44,13 @@ class Policy(nn.Module):
         self.spaces, self._state_function = spaces, state
         with torch.inference_mode(False), torch.no_grad():
             self.register_buffer("rest", torch.tensor(rest_action(spaces), device="cpu").to(segraph.device))
-            if search is None:
+            if search is None or not segraph.n_vertices:
                 self.guide = None
             else:
                 self.frame, self.controller = copy.deepcopy(segraph.frame), controller.frozen()
-                self.guide = search.guide() or Navigator(segraph, search.routes(), search.precision, search.waves)
+                self.guide = search.guide() or Navigator(
+                    segraph, search.routes(), search.precision, search.waves
+                )
         self.eval()
 
     def initial_state(self, batch: int) -> Rows:
@@ -75,7 +77,9 @@ class Policy(nn.Module):
             goals: ``(B, dim)``, which may change at any step. None follows a goal dict's
                 ``desired_goal``, or else the reward.
         """
-        percept = self.spaces.perceive(observations, self._state_function, self.rest.device, goals, check=False)
+        percept = self.spaces.perceive(
+            observations, self._state_function, self.rest.device, goals, check=False
+        )
         if percept.state.shape[0] != state["status"].shape[0]:
             raise ValueError(
                 f"the state is of {state['status'].shape[0]} bodies, but {percept.state.shape[0]} are observed"

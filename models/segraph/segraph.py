@@ -65,7 +65,9 @@ class Segraph(Store):
     def new_cells(self, dim: int, periods: tuple[float | None, ...] | None) -> BandCells:
         """The band cells of this segraph's fields. Cross-talk grows with the dimension, so their number does."""
         n_cells = self._n_cells or min(1024 << max(dim - 2, 0), 4096)
-        return BandCells(dim, n_cells, (SMALLEST, LARGEST), self._seed, **({"periods": periods} if periods else {}))
+        return BandCells(
+            dim, n_cells, (SMALLEST, LARGEST), self._seed, **({"periods": periods} if periods else {})
+        )
 
     def add_column(self, name: str, per: Literal["vertex", "edge"], blank: float = 0.0) -> None:
         """A buffer that holds ``blank`` for a new vertex or edge. A bool or an int gives it that dtype."""
@@ -97,6 +99,10 @@ class Segraph(Store):
         """The same as JSON-ready data, which ``networkx.node_link_graph`` opens."""
         return node_link(self)
 
+    def centres(self, vertices: Tensor) -> Tensor:
+        """The ``(..., k)`` float32 centres of some vertices' fields."""
+        return self.fields.centres[vertices].float()
+
     def edges(self) -> Edges:
         """The open edges, over as many vertices as a column has."""
         src, dst, cost, _ = self.graph.edges()
@@ -121,7 +127,10 @@ class Segraph(Store):
 
     def remove(self, vertices: Tensor) -> None:
         """Delete distinct vertices with their fields, their edges and their counts."""
-        graph, gone = self.graph, torch.zeros_like(self.visits, dtype=torch.bool).index_fill_(0, vertices, True)
+        graph, gone = (
+            self.graph,
+            torch.zeros_like(self.visits, dtype=torch.bool).index_fill_(0, vertices, True),
+        )
         self.unlink(((gone[graph.src] | gone[graph.dst]) & graph.cost.isfinite()).nonzero().view(-1))
         self._blank("vertex", vertices)
         self.fields.remove(vertices)

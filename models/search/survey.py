@@ -1,0 +1,199 @@
+"""Read the memories around a vertex, to find the targets that are worth a probe.
+
+Activity spreads a few hops through the graph memory, and the rows of the vertices that it reaches are
+summed. That leaves out whatever lies behind a wall, however near. Three such sums are read:
+
+- the place fields. A target that none holds would *extend* the segraph. That is level 0.
+- the ``places`` memory, which holds the keys of the centres. A target that reads low at the σ of level
+  1, 2, ... would *refine* it.
+- the ``failures`` memory, which holds the keys of the targets that were tried and not reached.
+
+A vertex's *level* is the coarsest at which it has a target left. Bodies always serve the lowest level
+that they can reach, and a probe makes its target known one way or the other. So levels keep rising,
+and every reachable field is refined sooner or later.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+
+from hebbgraph import PlaceFields, VertexMemory
+
+from ..body.noise import Noise
+from ..segraph.segraph import LARGEST, SMALLEST, Segraph
+from .tuning import Tuning
+
+DRAWS = 4  # sets of candidate directions, used in turn
+JITTER = 0.02  # added at random to the readings, to break ties among targets that are quite unknown
+
+
+class Side(NamedTuple):
+    """The K nearest vertices to each of n vertices, the first being that vertex itself."""
+
+    vertices: Tensor  # (n, K)
+    apart: Tensor  # (n, K) their distances
+    walks: Tensor  # (n, K) the cost of getting to them; infinite for those behind a wall
+    activity: Tensor  # (n, K) 1 for those on this side, else 0
+
+
+class Probes(NamedTuple):
+    """The best move into the unknown from each of n vertices."""
+
+    level: Tensor  # (n,)
+    target: Tensor  # (n, k)
+    head: Tensor  # (n,) the vertex that it would link to; -1 for a bare point
+
+
+class Scales(NamedTuple):
+    """What a survey needs at each of L levels."""
+
+    zoom: float
+    sigmas: Tensor  # (L,)
+    gains: Tensor  # (L, 1, N/2) for the places
+    shadows: Tensor  # (L, 1, N/2) for the failures
+    offsets: Tensor  # (DRAWS, L, C, k)
+    shifts: Tensor  # (DRAWS, L, N, C) the offsets' keys, as real and imaginary parts
+
+
+class Surveyor(nn.Module):
+    """Owns the two memories that are bound to each vertex, and the segraph's ``level`` column."""
+
+    def __init__(self, segraph: Segraph, tuning: Tuning, seed: int) -> None:
+        super().__init__()
+        self.segraph: Segraph
+        self.__dict__["segraph"], self.tuning, self.seed = segraph, tuning, seed
+        cells = segraph.new_cells(segraph.dim, segraph.frame.periods)  # the same as the fields'
+        self.places, self.failures = (VertexMemory(cells, segraph.capacity) for _ in range(2))
+        self._scales: list[Scales] = []
+        segraph.add_column("level", "vertex", 0)
+
+    def scales(self, zoom: float) -> Scales:
+        """The gains and the candidates, for lengths that are ``zoom`` times the tuning's."""
+        device = self.segraph.device
+        if self._scales and self._scales[0].zoom == zoom and self._scales[0].sigmas.device == device:
+            return self._scales[0]
+        tuning, dim, cells = self.tuning, self.segraph.dim, self.places.cells
+        shares = [0.5 ** (level / max(dim, 2)) for level in range(tuning.levels)]
+        sigmas = [min(max(zoom * tuning.sigma * share, SMALLEST), LARGEST) for share in shares]
+        gains = torch.stack([cells.half_gain(sigma) for sigma in sigmas])
+        shadows = torch.stack([cells.half_gain(max(tuning.shadow * sigma, SMALLEST)) for sigma in sigmas])
+        directions = _directions(DRAWS * tuning.levels, tuning.candidates * dim, dim, self.seed)
+        lengths = zoom * tuning.probe * torch.tensor(shares, dtype=torch.float32, device="cpu").sqrt()
+        offsets = (directions.unflatten(0, (DRAWS, -1)) * lengths[:, None, None]).to(device)
+        shifts = torch.view_as_real(self.keys(offsets)).flatten(-2).mT.contiguous()
+        widths = torch.tensor(sigmas, dtype=torch.float32, device="cpu").to(device)
+        self._scales[:] = [
+            Scales(zoom, widths, gains[:, None].float(), shadows[:, None].float(), offsets, shifts)
+        ]
+        return self._scales[0]
+
+    def keys(self, points: Tensor) -> Tensor:
+        return self.places.cells.half_keys(points).to(torch.complex64)
+
+    def enrol(self, vertices: Tensor, centres: Tensor) -> None:
+        """Give new vertices their rows."""
+        rows = len(self.segraph.visits)
+        self.places.reserve(rows)
+        self.failures.reserve(rows)
+        self.places.write(vertices, centres)
+
+    def forget(self, vertices: Tensor) -> None:
+        self.places.clear(vertices)
+        self.failures.clear(vertices)
+
+    def side(self, vertices: Tensor, centres: Tensor) -> Side:
+        """Coordinates narrow down the rows, and activity through the graph decides which of them count."""
+        segraph, tuning = self.segraph, self.tuning
+        among, apart = segraph.fields.nearest(centres, tuning.neighbours * segraph.dim)
+        among[:, 0] = vertices  # it may have been tied with another
+        walks = segraph.graph.within(among, tuning.hops)
+        return Side(among, apart, walks, (walks < math.inf).float())
+
+    def survey(self, vertices: Tensor, depth: int, scales: Scales, noise: Noise, turn: int) -> Probes:
+        """Raise the levels of distinct vertices, looking no finer than ``depth``, and pick their probes.
+
+        Keys multiply as points add, so moving each sum to its vertex lets one product read all targets.
+        """
+        segraph, tuning = self.segraph, self.tuning
+        centres, floor = segraph.centres(vertices), segraph.level[vertices]
+        side, count = self.side(vertices, centres), min(depth + 1, tuning.levels)
+        offsets, shifts = scales.offsets[turn % DRAWS, :count], scales.shifts[turn % DRAWS, :count]
+        known = self.places.recall(side.vertices, side.activity) * scales.gains[:count]
+        fields = segraph.fields
+        known[0] = fields.recall(side.vertices, side.activity) if isinstance(fields, PlaceFields) else 0
+        known.addcmul_(self.failures.recall(side.vertices, side.activity), scales.shadows[:count])
+        centred = torch.view_as_real(known.mul_(self.keys(centres).conj())).flatten(2).float()
+        readings = torch.bmm(centred, shifts)  # (levels, n, C)
+        if not isinstance(fields, PlaceFields):
+            readings[0] += self._held(side, centres[:, None] + offsets[0])
+        least, picks = readings.add_(noise.uniform(*readings.shape[1:]), alpha=JITTER).min(2)
+        partners, saving = self._links(vertices, side, scales)
+        # An edge must save less at each finer level, in step with σ.
+        links = saving >= (tuning.detour / tuning.sigma) * scales.sigmas[:count, None]
+        levels = torch.arange(count, device=floor.device)[:, None]
+        level = (
+            levels.where(((least < tuning.known) | links) & (levels >= floor), count).amin(0).maximum(floor)
+        )
+        row = level.clamp(max=count - 1)[None]
+        linking = links.gather(0, row)[0] & (level < count)
+        bare = centres + offsets[row[0], picks.gather(0, row)[0]]
+        segraph.level[vertices] = level
+        return Probes(
+            level, segraph.centres(partners).where(linking[:, None], bare), partners.where(linking, -1)
+        )
+
+    def _links(self, vertices: Tensor, side: Side, scales: Scales) -> tuple[Tensor, Tensor]:
+        """For each vertex, the near one to which an untried edge would save most, and how much."""
+        near = side.apart < self.tuning.link * self.tuning.sigma * scales.zoom
+        savings = (side.walks.clamp(max=1e3) - side.apart).where(near, 0.0)
+        savings.masked_fill_(self.segraph.prize[side.vertices] > 0, 0.0)
+        savings, columns = savings.topk(min(2 * self.segraph.dim, savings.shape[1]))
+        partners = side.vertices.gather(1, columns)
+        saving, best = savings.masked_fill_(self.tried(vertices, partners, scales), 0.0).max(1, keepdim=True)
+        return partners.gather(1, best)[:, 0], saving[:, 0]
+
+    def tried(self, vertices: Tensor, targets: Tensor, scales: Scales) -> Tensor:
+        """Whether each of n vertices has itself failed to reach ``(n, C)`` vertices or ``(n, C, k)`` points."""
+        points = targets if targets.is_floating_point() else self.segraph.centres(targets)
+        own = vertices[:, None]
+        sigma = max(self.tuning.shadow * self.tuning.sigma * min(scales.zoom, 1.0) / 2, SMALLEST)
+        return (
+            self.failures(own, torch.ones_like(own, dtype=torch.float32), points, sigma) > self.tuning.known
+        )
+
+    def crowding(
+        self, tails: Tensor, points: Tensor, levels: Tensor, scales: Scales
+    ) -> tuple[Tensor, Tensor]:
+        """How strongly the fields on each tail's side hold a point, and how well known it is at its level."""
+        side = self.side(tails, self.segraph.centres(tails))
+        held = self._held(side, points[:, None])[:, 0]
+        memory = self.places.recall(side.vertices, side.activity) * scales.gains[levels, 0]
+        return held, held.where(levels == 0, (memory * self.keys(points).conj()).real.sum(1).float())
+
+    def _held(self, side: Side, points: Tensor) -> Tensor:
+        """The summed activation of one side's fields at ``(n, C, k)`` points."""
+        fields = self.segraph.fields
+        if isinstance(fields, PlaceFields):
+            memory = fields.recall(side.vertices, side.activity)[:, None]
+            return (memory * self.keys(points).conj()).real.sum(2).float()
+        each = fields.read(side.vertices.repeat_interleave(points.shape[1], 0), points.flatten(0, 1))
+        return (each.view(*points.shape[:2], -1) * side.activity[:, None]).sum(2).float()
+
+
+def _directions(sets: int, count: int, dim: int, seed: int) -> Tensor:
+    """Sets of unit vectors that repel each other into an even spread, ``(sets, count, dim)``, on the host."""
+    generator = torch.Generator().manual_seed(seed)
+    directions = normalize(
+        torch.randn(sets, count, dim, generator=generator, dtype=torch.float32, device="cpu"), dim=2
+    )
+    spacing = count ** (-1 / max(dim - 1, 1))
+    for _ in range(20 if dim > 1 else 0):
+        gaps = directions[:, :, None] - directions[:, None]
+        push = (gaps / (gaps.square().sum(3, keepdim=True) + 1e-6) ** ((dim + 1) / 2)).sum(2)
+        directions = normalize(directions + spacing * normalize(push, dim=2), dim=2)
+    return directions
