@@ -26,5 +26,5 @@ $(VENV)/.core: $(VENV)/.torch pyproject.toml
 	touch $@
 
 $(VENV)/.all: $(VENV)/.torch pyproject.toml
-	$(PIP) --editable '.[dev,baselines,robotics,cluster]'
+	$(PIP) --editable '.[dev,baselines,robotics,cluster,export]'
 	touch $(VENV)/.core $@

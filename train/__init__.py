@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 if _TYPE_CHECKING:
     from .controller_training import train_controller
     from .evaluation import EpisodeScore, MazeScore, evaluate
+    from .exporting import export_policy
     from .learning import Step, learn
 
-__all__ = ["EpisodeScore", "MazeScore", "Step", "evaluate", "learn", "train_controller"]
+__all__ = ["EpisodeScore", "MazeScore", "Step", "evaluate", "export_policy", "learn", "train_controller"]
 
 # Each name is imported on first use, so that `hebbgraph --help` does not wait for torch.
 _HOMES = {
     "EpisodeScore": "evaluation",
     "MazeScore": "evaluation",
     "evaluate": "evaluation",
+    "export_policy": "exporting",
     "Step": "learning",
     "learn": "learning",
     "train_controller": "controller_training",

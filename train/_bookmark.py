@@ -14,7 +14,7 @@ from gymnasium.wrappers import TimeLimit
 
 from hebbgraph.models import ARMS
 
-from ._driver import bodies_of, check_spaces, driver_for
+from ._driver import bodies_of, check_spaces, core_of, driver_for
 
 NOTE = "bookmark"  # the key in ``agent.notes``
 _RESTORABLE = "fingerprint", "get_state", "set_state", "observation"  # what our own envs have
@@ -62,14 +62,14 @@ class Bookmark:
             return
         goal = None if self.driver.goal is None else self.driver.goal.tolist()
         self._left |= {"world": self._world, "bodies": bodies_of(env), "goal": goal}
-        self._left["state"] = _bare(env).get_state()
+        self._left["state"] = core_of(env).get_state()
         agent.notes[NOTE] = self._left
 
     def _reset(self, agent: ARMS, env: Any) -> None:
         """The seed depends only on the step count, so no random stream has to outlive an episode."""
         self.driver.reset((agent.seed + agent.steps) % 2**32)
         world = self._world or _fingerprint(env)
-        self._world = world if world and _alike(self.driver.observation, _bare(env).observation()) else None
+        self._world = world if world and _alike(self.driver.observation, core_of(env).observation()) else None
 
     def _running(self) -> list[TimeLimit]:
         return [clock for held in self._clocks if (clock := held()) is not None]
@@ -79,7 +79,7 @@ class Bookmark:
 
     def _catch_up(self, agent: ARMS, env: Any) -> None:
         """Allow for whatever has been done with the agent and the env since :meth:`leave`."""
-        left, world = self._left, _bare(env)
+        left, world = self._left, core_of(env)
         trained = agent.steps != left.get("steps")
         moved = self._elapsed() != left.get("elapsed")
         if self._world is not None:
@@ -101,10 +101,10 @@ class Bookmark:
         if self._world is None:
             self.driver.observation = None
             return
-        _bare(env).set_state(note["state"])
+        core_of(env).set_state(note["state"])
         for clock in self._running():
             clock._elapsed_steps = note["elapsed"] or 0
-        self.driver.observation = _bare(env).observation()
+        self.driver.observation = core_of(env).observation()
         self.driver.goal = None if note["goal"] is None else torch.from_numpy(np.array(note["goal"]))
 
 
@@ -114,26 +114,22 @@ _bookmarks: weakref.WeakKeyDictionary[ARMS, Bookmark] = weakref.WeakKeyDictionar
 def interrupt(env: Any) -> None:
     """Make whoever is learning in this env start anew, since it has been used for something else."""
     for mark in _bookmarks.values():
-        if (theirs := mark.env()) is not None and _bare(theirs) is _bare(env):
+        if (theirs := mark.env()) is not None and core_of(theirs) is core_of(env):
             mark.driver.observation = None
 
 
 def _time_limits(env: Any) -> Iterator[TimeLimit]:
     """Those of an env, or of the first body of a vector env that keeps its envs in this process."""
     if bodies_of(env) is not None:
-        env = next(iter(vars(_bare(env)).get("envs", ())), env)
+        env = next(iter(vars(core_of(env)).get("envs", ())), env)
     while isinstance(env, gym.Wrapper):
         if isinstance(env, TimeLimit):
             yield env
         env = env.env
 
 
-def _bare(env: Any) -> Any:
-    return getattr(env, "unwrapped", env)
-
-
 def _fingerprint(env: Any) -> str | None:
-    world = _bare(env)
+    world = core_of(env)
     return world.fingerprint if set(_RESTORABLE) <= set(dir(world)) else None
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -32,20 +33,25 @@ class Tick(NamedTuple):
     lost: Any = None  # a mask of the bodies that were reset before their last observation could be seen
 
 
+def core_of(env: Any) -> Any:
+    """The env inside all its wrappers."""
+    return getattr(env, "unwrapped", env)
+
+
 def bodies_of(env: Any) -> int | None:
     """How many bodies a vector env has. None for an env whose observations have no batch axis."""
-    for layer in (env, getattr(env, "unwrapped", env)):
+    for layer in (env, core_of(env)):
         if (count := getattr(layer, "num_envs", None)) is not None:
             return int(count)
     return None
 
 
 def check_spaces(agent: ARMS, env: Any) -> None:
-    ours, theirs = vars(agent.spaces), vars(Spaces.of(env, agent._state_function))
-    for name, value in ours.items():
-        if theirs[name] != value:
+    spaces = Spaces.of(env, agent._state_function)
+    for name in (field.name for field in fields(Spaces) if field.compare):
+        if (theirs := getattr(spaces, name)) != (ours := getattr(agent.spaces, name)):
             raise ValueError(
-                f"the agent was made for other spaces: its {name} is {value}, and the env's is {theirs[name]}"
+                f"the agent was made for other spaces: its {name} is {ours}, and the env's is {theirs}"
             )
 
 
@@ -86,7 +92,7 @@ class Driver:
         return observation
 
     def _step(self, actions: Tensor, device: torch.device | None) -> tuple[Tick, Any]:
-        given = _handed(actions, None if device is None or device.type == "cpu" else device)
+        given = handed(actions, None if device is None or device.type == "cpu" else device)
         seen, reward, terminated, truncated, info = self.env.step(given)
         self._read_goal(info)
         return Tick(
@@ -132,7 +138,7 @@ class VectorDriver(Driver):
         self.bodies, self.mode = bodies_of(env) or 1, _autoreset_mode(env)
 
     def _step(self, actions: Tensor, device: torch.device | None) -> tuple[Tick, Any]:
-        seen, reward, terminated, truncated, info = self.env.step(_handed(actions, device))
+        seen, reward, terminated, truncated, info = self.env.step(handed(actions, device))
         last, lost = seen, None
         self._read_goal(info)
         if final := next((name for name in FINAL if name in info), None):
@@ -210,7 +216,7 @@ class SB3Driver(VectorDriver):
         return observation
 
     def _step(self, actions: Tensor, device: torch.device | None) -> tuple[Tick, Any]:
-        seen, reward, ended, infos = self.env.step(_handed(actions, None))
+        seen, reward, ended, infos = self.env.step(handed(actions, None))
         last, lost, truncated, current = seen, None, np.zeros(self.bodies, bool), infos
         if ended.any():
             truncated = ended & np.array([bool(info.get("TimeLimit.truncated")) for info in infos])
@@ -233,7 +239,7 @@ class SB3Driver(VectorDriver):
 
 def _autoreset_mode(env: Any) -> str:
     """The attribute comes first, because envs of one class may share their ``metadata``."""
-    mode = getattr(getattr(env, "unwrapped", env), "autoreset_mode", None)
+    mode = getattr(core_of(env), "autoreset_mode", None)
     mode = mode or (getattr(env, "metadata", None) or {}).get("autoreset_mode")
     if mode is None:  # a batched gym.Env, as Isaac Lab's, resets within the step
         return NEXT_STEP if isinstance(env, gym.vector.VectorEnv) else SAME_STEP
@@ -271,7 +277,7 @@ def on_host(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
 
-def _handed(actions: Tensor, device: torch.device | None) -> Any:
+def handed(actions: Tensor, device: torch.device | None) -> Any:
     """A copy for the env, which may write to it: a tensor on this device, or else an array."""
     return actions.cpu().numpy().copy() if device is None else actions.to(device, copy=True)
 

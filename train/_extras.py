@@ -17,6 +17,8 @@ EXTRAS = {
     "gymnasium_robotics": Extra("robotics", "gymnasium-robotics"),
     "ogbench": Extra("robotics", "ogbench"),
     "mujoco": Extra("robotics", "mujoco"),
+    "onnx": Extra("export", "onnx"),
+    "onnxscript": Extra("export", "onnxscript"),
     "dask": Extra("cluster", "dask"),
     "distributed": Extra("cluster", "distributed"),
 }

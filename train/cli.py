@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -15,10 +16,11 @@ from ._extras import EXTRAS, advice
 COMMANDS = {
     "explore": "learn a world, and save the agent, a summary and pictures",
     "navigate": "walk a saved agent from a start to a goal",
+    "export": "write a saved agent's frozen policy as a .pt2 or ONNX file",
     "train-controller": "fit a controller to a saved run's executions",
     "bench": "run benchmark suites",
 }
-MISTAKE = 2  # the exit status
+MISTAKE, BROKEN_PIPE = 2, 141  # exit statuses; the second is that of a process that SIGPIPE ends
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,11 +29,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     A command reports a user's mistake by raising ``ValueError``, ``OSError`` or ``ImportError``.
     """
     name, *rest = (sys.argv[1:] if argv is None else argv) or ["--help"]
-    if name in ("-h", "--help", "--version"):
-        print(f"hebbgraph {__version__}" if name == "--version" else _help())
-        return 0
     try:
-        return _run(name, rest)
+        try:
+            with warnings.catch_warnings():
+                if not os.environ.get("HEBBGRAPH_TRACEBACK"):
+                    warnings.showwarning = _show_warning
+                return _run(name, rest)
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError as error:
+        if not _reader_has_left():  # then it was another pipe, such as that to an env's worker
+            print(f"hebbgraph: {_cause(error)}", file=sys.stderr)
+            return MISTAKE
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again as it exits
+        return BROKEN_PIPE
     except KeyboardInterrupt:
         print("hebbgraph: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
@@ -47,12 +58,28 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(name: str, argv: list[str]) -> int:
+    if name in ("-h", "--help", "--version"):
+        print(f"hebbgraph {__version__}" if name == "--version" else _help())
+        return 0
     if name not in COMMANDS:
         raise ValueError(f"{name!r} is not a command; choose from {', '.join(COMMANDS)}")
     import torch
 
     torch.set_num_threads(1)  # the agent's tensors are too small to gain from more
     return import_module(f".commands.{name.replace('-', '_')}", __package__).main(argv)
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print("hebbgraph: warning:", " ".join(str(message).split()), file=sys.stderr)
+
+
+def _reader_has_left() -> bool:
+    """Whether standard output is a pipe that is closed at the other end, as ``head`` leaves it."""
+    try:
+        print(flush=True)
+    except OSError:
+        return True
+    return False
 
 
 def _help() -> str:

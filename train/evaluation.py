@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-import copy
-import math
 import statistics
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from hebbgraph.envs import Maze
+from hebbgraph.envs.episodes import step_limit
 from hebbgraph.envs.layout import Problem
-from hebbgraph.fields import RIM
 from hebbgraph.models import ARMS
 
+from ._copies import copy_of
 from ._driver import check_spaces
-
-EPISODE_LIMIT = 10_000  # steps, for an env with no time limit of its own
+from ._episodes import play
+from ._pilot import pilot_for
+from ._random import spare_normal_kept
+from ._trips import Walk, maze_of, walk
 
 
 @dataclass(frozen=True)
 class MazeScore:
-    """Shares of trips, each weighted by its shortest distance."""
+    """Shares of trips, each weighted by its ``Problem.distance``."""
 
     reach: float  # those that came within half a step of the goal
-    spl: float  # the same, each worth min(1, shortest / walked)
+    spl: float  # the same, each worth min(1, shortest / walked), by the true shortest path
     reliability: float  # the paper's R(G): those that entered a field which holds the goal
 
 
@@ -36,29 +36,18 @@ class MazeScore:
 class EpisodeScore:
     """How episodes went."""
 
-    success: float  # the share that the env called a success, or else that terminated
+    success: float  # the share that the env called a success or, without its verdict, whose ending paid
     returns: tuple[float, ...]
+    judged: bool = True  # False if there was no verdict and no ending that paid, so that success says nothing
 
     @property
     def mean_return(self) -> float:
         return statistics.fmean(self.returns)
 
 
-@dataclass(frozen=True)
-class Walk:
-    """One trip, in the layout's own coordinates."""
-
-    trail: np.ndarray
-    arrived: bool
-
-    @property
-    def length(self) -> float:
-        return float(np.linalg.norm(np.diff(self.trail, axis=0), axis=1).sum())
-
-
 def evaluate(
     agent: ARMS,
-    env: gym.Env,
+    env: Any,
     pairs: int = 100,
     seed: int = 0,
     *,
@@ -67,7 +56,9 @@ def evaluate(
 ) -> Any:
     """A :class:`MazeScore` over ``pairs`` trips (or given ``problems``), or else an :class:`EpisodeScore`.
 
-    It runs in a copy of the env, and changes neither the agent's state nor its random stream.
+    It takes any env that :func:`learn` takes, scores through its wrappers, and changes neither the agent
+    nor its random stream. It runs in copies of the env. One that cannot be copied is used itself, and the
+    next ``learn`` in it then begins a new episode.
     """
     for name, count in (("pairs", pairs), ("episodes", episodes)):
         if count < 1:
@@ -75,13 +66,28 @@ def evaluate(
     check_spaces(agent, env)
     if problems is not None and not sum(problem.distance for problem in problems) > 0:
         raise ValueError("problems must hold a trip of some length")
-    with frozen(agent):
-        if isinstance(env.unwrapped, Maze):
-            maze = _copy_of(env.unwrapped, seed)
-            return _score_trips(agent, maze, maze.problems(pairs, seed) if problems is None else problems)
-        with _twin_of(env) as twin:
-            played = [_play(agent, twin, seed + episode) for episode in range(episodes)]
-        return EpisodeScore(statistics.fmean(won for won, _ in played), tuple(total for _, total in played))
+    with frozen(agent), spare_normal_kept(), ExitStack() as closing:
+        by_trips = maze_of if problems is not None else scored_maze
+        twin = None if by_trips(env) else copy_of(env)
+        if twin is not None:
+            closing.callback(twin.close)
+        for world in (env, twin):  # the mazes of an AsyncVectorEnv show only in its copy
+            if maze := by_trips(world):
+                return _score_trips(
+                    agent, world, maze.problems(pairs, seed) if problems is None else problems, seed
+                )
+        if problems is not None:
+            raise ValueError("problems are trips in one of hebbgraph's mazes, and this env holds none")
+        played = play(pilot_for(agent), env, twin, episodes, seed)
+    successes, returns = [episode.success for episode in played], tuple(episode.total for episode in played)
+    judged = any(success is not None for success in successes)
+    return EpisodeScore(statistics.fmean(map(bool, successes)), returns, judged)
+
+
+def scored_maze(env: Any) -> Maze | None:
+    """The maze in an env that is scored by trips. An episodic maze is scored by its own episodes."""
+    maze = maze_of(env)
+    return None if maze is None or maze.episodic else maze
 
 
 @contextmanager
@@ -95,64 +101,26 @@ def frozen(agent: ARMS) -> Iterator[None]:
         agent.train(training)
 
 
-def _copy_of(maze: Maze, seed: int) -> Maze:
-    twin = copy.copy(maze)
-    twin.swap, twin.np_random = None, np.random.default_rng(seed)
-    return twin
+def _score_trips(agent: ARMS, env: Any, problems: Sequence[Problem], seed: int) -> MazeScore:
+    maze = maze_of(env)
+    assert maze is not None
+    starts, goals, distances = (np.array(column, float) for column in zip(*problems, strict=True))
+    limits = [step_limit(distance, maze.step_length, maze.patience) for distance in distances]
+    arrived, walked, entered = np.zeros((3, len(problems)))
+    for row, trip in walk(pilot_for(agent), env, starts, goals, limits, seed):
+        arrived[row], walked[row], entered[row] = trip.arrived, trip.length, _entered_goal_field(agent, trip)
+    efficiency = arrived.copy()
+    if (moved := (arrived > 0) & (walked > 0)).any():
+        efficiency[moved] = np.minimum(1.0, maze.shortest(starts[moved], goals[moved]) / walked[moved])
+    worth = np.stack([arrived, efficiency, entered], 1)
+    return MazeScore(*np.average(worth, axis=0, weights=distances).clip(max=1).tolist())
 
 
-def _twin_of(env: gym.Env) -> gym.Env:
-    """A second env like this one, so that an episode in progress is left as it is."""
-    try:
-        return copy.deepcopy(env)
-    except Exception as error:  # simulators fail at this in ways of their own
-        if env.spec is None:
-            raise TypeError(
-                "evaluate needs an env that copy.deepcopy can copy, or one from gym.make"
-            ) from error
-        return gym.make(env.spec)
-
-
-def walk(agent: ARMS, maze: Maze, start: np.ndarray, goal: np.ndarray, limit: int) -> Walk:
-    """Put a frozen agent at ``start`` and let it head for ``goal`` for at most ``limit`` steps."""
-    maze.put(start)
-    agent.reset()
-    trail, observation = [maze.position], maze.observation()
-    target, seen_goal = goal.tolist(), maze.seen(goal)
-    while not (arrived := math.dist(maze.position, target) <= maze.step_length / 2) and len(trail) <= limit:
-        observation = maze.step(agent(observation, seen_goal).cpu().numpy())[0]
-        trail.append(maze.position)
-    return Walk(np.array(trail), arrived)
-
-
-def _score_trips(agent: ARMS, maze: Maze, problems: Sequence[Problem]) -> MazeScore:
-    totals = np.zeros(3)
-    for start, goal, distance in problems:
-        trip = walk(agent, maze, start, goal, maze.patience * (int(5 * distance / maze.step_length) + 40))
-        efficiency = min(1.0, distance / trip.length) if trip.length else 1.0
-        entered = _entered_goal_field(agent, maze.seen(trip.trail), maze.seen(goal))
-        totals += distance * np.array([trip.arrived, trip.arrived * efficiency, entered])
-    return MazeScore(*(totals / sum(problem.distance for problem in problems)).clip(max=1).tolist())
-
-
-def _entered_goal_field(agent: ARMS, trail: np.ndarray, goal: np.ndarray) -> bool:
-    segraph, body = agent.segraph, agent.segraph.body
-    if body is None:
+def _entered_goal_field(agent: ARMS, trip: Walk) -> bool:
+    segraph = agent.segraph
+    if segraph.body is None:
         return False
-    holding = segraph.active(body.to_frame(goal.tolist()), RIM)
-    points = (trail - body.origin) / body.scale
-    return any(np.linalg.norm(points - segraph.centre(v), axis=1).min() <= segraph.radius(v) for v in holding)
-
-
-def _play(agent: ARMS, env: gym.Env, seed: int) -> tuple[bool, float]:
-    observation, info = env.reset(seed=seed)
-    agent.reset()
-    goal, total, success = goal_in(info, agent), 0.0, None
-    for _ in range(EPISODE_LIMIT):
-        observation, reward, terminated, truncated, info = env.step(agent(observation, goal).cpu().numpy())
-        goal, total = goal_in(info, agent, goal), total + float(reward)
-        if (verdict := info.get("success", info.get("is_success"))) is not None:
-            success = bool(success or verdict)
-        if terminated or truncated:
-            break
-    return bool(terminated) if success is None else success, total
+    frame, centres, radii = segraph.frame, segraph.fields.centres, segraph.fields.radii
+    holding = (frame.difference(centres, frame(trip.goal)).norm(dim=1) <= radii) & (radii > 0)
+    gaps = frame.difference(frame(trip.states)[:, None], centres[holding]).norm(dim=2)
+    return bool((gaps <= radii[holding]).any())

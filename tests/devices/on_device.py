@@ -1,55 +1,44 @@
 """The modules and the agent on the device named by HEBBGRAPH_TEST_DEVICE, against the same on the CPU."""
 
+import copy
 import os
 import runpy
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import hebbgraph as hg
 import hebbgraph.envs  # registers the mazes
+from hebbgraph.envs.layout import Problem
 from hebbgraph.models import ARMS, ARMSConfig
 from hebbgraph.train import evaluate, learn
+from hebbgraph.train.bench import device as suite
+from hebbgraph.train.bench.scenarios import SCENARIOS
 
-aten = torch.ops.aten
+MAZE, NAME = "hebbgraph/Maze-v0", os.environ.get("HEBBGRAPH_TEST_DEVICE", "stand-in")
+SPACES = "num_envs", "single_observation_space", "single_action_space"
+Waits = runpy.run_path(str(Path(__file__).with_name("waits.py")))["Waits"]
 
 
 @pytest.fixture(scope="module")
-def device():
-    if (name := os.environ.get("HEBBGRAPH_TEST_DEVICE", "stand-in")) != "stand-in":
-        yield torch.zeros(0, device=name).device
+def device(taught):
+    if not NAME.startswith("stand-in"):
+        yield torch.zeros(0, device=NAME).device
         return
-    with runpy.run_path(str(Path(__file__).with_name("stand_in.py")))["second_device"]() as stand_in:
+    second_device = runpy.run_path(str(Path(__file__).with_name("stand_in.py")))["second_device"]
+    with second_device(float64=NAME.endswith("float64")) as stand_in:
         yield stand_in
 
 
-class Downloads(TorchDispatchMode):
-    """Counts copies from the device to the CPU, `item` and `tolist` among them, and the numbers in them."""
-
-    copies = numbers = 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        if op.overloadpacket in (aten.to, aten.item, aten.is_nonzero):  # in inference mode these arrive whole
-            with self:
-                return op.decompose(*args, **(kwargs or {}))
-        result = op(*args, **(kwargs or {}))
-        if op is aten._local_scalar_dense.default or op is aten.equal.default:
-            source, size = args[0], 1
-        elif op in (aten._to_copy.default, aten.copy_.default) and result.is_cpu:
-            source, size = args[op is aten.copy_.default], result.numel()
-        else:
-            return result
-        if not source.is_cpu:
-            self.copies, self.numbers = self.copies + 1, self.numbers + size
-        return result
-
-
-def noise(device, *shape, dtype=torch.float32, seed=0):
-    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed)).to(device)
+@pytest.fixture(scope="module")
+def taught():
+    """An agent in the midst of its growth. It learns before the stand-in, which is slow, is set up."""
+    env = gym.make_vec(MAZE, 64)
+    return learn(ARMS.for_env(env), env, 64 * 80)
 
 
 def test_the_device_refuses_what_cuda_refuses(device):
@@ -64,148 +53,173 @@ def test_the_device_refuses_what_cuda_refuses(device):
     ):
         with pytest.raises((RuntimeError, TypeError)):
             mistake()
-    with Downloads() as downloads:
-        there.cpu().to(device).tolist(), there.sum().item()
-    assert (downloads.copies, downloads.numbers) == (3, 19)
+    if NAME == "stand-in":
+        with pytest.raises(TypeError, match="float64"):
+            there.double()
 
 
-# Each scenario fills its modules, and returns a function that reads them.
+def test_each_kind_of_wait_is_counted(device):
+    there, here = torch.arange(6.0).to(device), torch.arange(2)
+    mask, index = there > 2, there.long()
+    waiting = {
+        "item": lambda: there.sum().item(),
+        "bool": lambda: bool(mask.any()),
+        "tolist": there.tolist,
+        "cpu": there.cpu,
+        "equal": lambda: torch.equal(there, there),
+        "nonzero": there.nonzero,
+        "where": lambda: torch.where(mask),
+        "unique": there.unique,
+        "unique in a row": there.unique_consecutive,
+        "mask": lambda: there[mask],
+        "masked_select": lambda: there.masked_select(mask),
+        "masked write": lambda: there.clone().__setitem__(mask, there[:3]),
+        "bincount": index.bincount,
+        "repeat_interleave": lambda: there.repeat_interleave(index),
+        "upload": lambda: here.to(device),
+        "new_tensor": lambda: there.new_tensor([1.0, 2.0]),
+        "index from the host": lambda: there[here],
+    }
+    free = {"index": lambda: there[index], "fill": lambda: there.masked_fill(mask, 0), "sort": there.sort}
+    for inference in (False, True):
+        for name, work in (waiting | free).items():
+            with torch.inference_mode(inference), Waits() as waits:
+                work()
+            assert waits.total == (name in waiting), name
 
 
-def binding(device):
-    keys, values = noise(device, 3, 8, dtype=torch.complex64), noise(device, 3, 2)
-    memory = hg.HebbianMemory(8, 2).to(device)
-    memory.write(keys, values)
-    memory.erase(keys[0], values[0])
-    bound, fast = hg.Binding().to(device)(keys, values), hg.hebbian_write(keys, values)
-    return lambda: [memory(keys), hg.recall(bound, keys), hg.hebbian_read(fast, keys)]
-
-
-def band_cells(device):
-    cells, points = hg.BandCells(2, 256).to(device), noise(device, 5, 2)
-    decoded, each = cells.decode(cells(points)), cells.kernel(points, 1 + points.abs())
-    return lambda: [
-        decoded,
-        each,
-        cells.shift(cells(points), points),
-        cells.features(points),
-        cells.gain((1.0, 2.0)),
-    ]
-
-
-def hark(device):
-    cells, points = hg.BandCells(2, 256, learnable=True), noise(device, 5, 2).requires_grad_()
-    memory = hg.HaRKMemory(cells, 3).to(device)
-    memory.write(points, noise(device, 5, 3))
-    memory.write(points, noise(device, 5, 3, dtype=torch.complex64), torch.linspace(1, 2, 5))
-    gradients = torch.autograd.grad(memory(points + 0.5, 1.0).abs().sum(), [points, cells.frequencies])
-    fast = hg.hark_write(cells, points, points)
-    return lambda: [*gradients, memory(points), memory(points, 1.0), hg.hark_read(cells, fast, points, 2.0)]
-
-
-def fields(device):
-    both = [hg.PlaceFields(hg.BandCells(2, 256), 40), hg.ExactFields(2, 40)]
-    points = noise(device, 20, 2)
-    for each in both:
-        each.place(0, torch.zeros(2), 1.0)
-        each.to(device).place(torch.arange(1, 21).to(device), points, 1 + points[:, 0].abs())
-        each.add([3, 30], points[:2], (0.5, 2.0))
-        each.remove([3, 4])
-    return lambda: [
-        out for each in both for out in (each(points), each.contains(points), *each.near(points[:1]))
-    ]
-
-
-def ring(device, cost=None):
-    graph, vertices = hg.GraphMemory(40), torch.arange(30)
-    graph.link(0, 1)
-    graph.to(device).link(vertices.to(device), (vertices + 1).to(device) % 30, cost)
-    graph.link([5, 9, 20], [9, 5, 3])
-    graph.inhibit(5, [6, 9])
-    graph.release(5, 9)
-    graph.unlink(20, 3)
-    return graph
-
-
-def graph(device):
-    memory, activity = ring(device), noise(device, 2, 40, dtype=torch.complex64)
-    fresh = hg.GraphMemory(40).to(device)
-    fresh.load_state_dict({name: tensor.cpu() for name, tensor in memory.state_dict().items()})
-    return lambda: [memory(activity), fresh(activity.real)]
-
-
-def paths(device, waves=None):
-    graphs = [ring(device), ring(device, torch.arange(30.0) % 3)]
-    waves, goals = waves or hg.WavePathfinder(), (torch.arange(40) > 25).to(device)
-
-    def search(graph):
-        steps = torch.tensor(list(waves.steps(graph, 0, 12))).to(device)
-        costs = waves.arrivals(graph, 0), waves.spread(graph, 0, 3), waves.hops(graph, [0, 7])
-        return [waves(graph, 0, goals), steps, *waves.batch(graph, [0, 12], [20, 3]), *costs]
-
-    return lambda: [result for graph in graphs for result in search(graph)]
-
-
-def scipy_paths(device):
-    return paths(device, hg.ScipyPathfinder())
-
-
-@pytest.mark.parametrize("scenario", [binding, band_cells, hark, fields, graph, paths, scipy_paths])
-def test_results_stay_on_the_device_and_match_the_cpu(device, scenario):
-    read = scenario(device)
-    with Downloads() as downloads:
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_results_stay_on_the_device_and_match_the_cpu(device, name):
+    read = SCENARIOS[name](device)
+    read()
+    with Waits() as waits:
         results = read()
     assert {result.device for result in results} == {device}
-    assert_close([result.cpu() for result in results], scenario("cpu")(), atol=1e-4, rtol=1e-4)
-    if scenario not in (paths, scipy_paths):  # a search must look in order to know when to stop
-        assert downloads.copies == 0
+    assert_close([result.cpu() for result in results], SCENARIOS[name]("cpu")(), atol=1e-4, rtol=1e-4)
+    if "paths" not in name:  # a search must look in order to know when to stop
+        assert waits.downloads == 0, waits.report()
 
 
-def test_batched_waves_download_no_more_for_more_queries(device):
-    graph, counts = ring(device), []
+def test_the_device_suite_takes_a_device(device):
+    assert suite.module_trial(0, str(device), "hark")["difference"] < 1e-4
+
+
+def test_batched_waves_wait_no_more_for_more_queries(device):
+    graph, counts = hg.GraphMemory.from_edges(torch.arange(29), torch.arange(1, 30)).to(device), []
     for queries in (2, 200):
-        with Downloads() as downloads:
+        with Waits() as waits:
             hg.WavePathfinder().batch(graph, [0] * queries, [20] * queries)
-        counts.append(downloads.copies)
+        counts.append(waits.total)
     assert counts[0] == counts[1] < 50
 
 
+def test_a_learning_tick_waits_little_and_is_no_longer_with_more_bodies(device, taught):
+    ticks, operations = 20, {}
+    for bodies in (1, 64, 1024):
+        agent, env = copy.deepcopy(taught).to(device), gym.make_vec(MAZE, bodies, device=device)
+        learn(agent, env, 10 * bodies)
+        with Waits() as waits:
+            for _ in range(ticks):
+                agent.observe(*env.step(agent(env.observation()))[:4])
+        assert waits.total <= 20 * ticks, waits.report()
+        assert waits.largest_download < max(bodies, 32), waits.report()
+        operations[bodies] = waits.operations
+    assert operations[1024] <= 1.5 * operations[64]
+
+
+def test_learn_leaves_observations_and_actions_on_the_device(device, taught):
+    class Foreign(gym.vector.VectorEnv):
+        """A simulator that resets within the step."""
+
+        def __init__(self, inner):
+            vars(self).update({name: getattr(inner, name) for name in SPACES}, inner=inner, ticks=0)
+            self.first = (torch.arange(256) == 0).to(device)
+
+        def reset(self, seed=None):
+            return self.inner.observation(), {}
+
+        def step(self, actions):
+            assert actions.device == device
+            seen, reward, terminated, _, _ = self.inner.step(actions)
+            self.ticks += 1
+            return (
+                seen,
+                reward,
+                terminated,
+                self.first & (self.ticks % 3 == 0),
+                {"final_observation": seen + 0.01},
+            )
+
+    agent, env = copy.deepcopy(taught).to(device), Foreign(gym.make_vec(MAZE, 256, device=device))
+    with Waits() as waits:
+        learn(agent, env, 256 * 8)
+    assert waits.largest_download < 256, waits.report()
+
+
+def test_the_frozen_policy_never_waits(device, taught):
+    policy, env = copy.deepcopy(taught).to(device).freeze(), gym.make_vec(MAZE, 8, device=device)
+    goals = torch.from_numpy(taught.segraph.arrays()["centres"][-8:]).float().to(device)
+    seen, state, mask = env.observation(), policy.initial_state(8), goals[:, 0] > 0
+    with Waits() as waits:
+        for _ in range(10):
+            actions, state = policy(seen, goals, state)
+            seen = env.step(actions)[0]
+        policy.reset(state, mask)
+    assert waits.total == 0, waits.report()
+    assert actions.cpu().any()
+
+
 @pytest.mark.parametrize(
-    ("world", "options"),
+    ("world", "options", "bodies", "ticks"),
     [
-        ("hebbgraph/Maze-v0", {}),
-        ("hebbgraph/Maze-v0", {"config": ARMSConfig.paper()}),
-        ("MountainCarContinuous-v0", {}),
-        ("hebbgraph/Maze-v0", {"controller": "learned"}),
+        (MAZE, {}, 8, 45),
+        (MAZE, {"config": ARMSConfig.paper()}, None, 120),
+        ("hebbgraph/MountainCar1-v0", {}, 32, 45),
+        (MAZE, {"controller": "learned"}, 32, 45),
     ],
-    ids=["default", "paper", "drifting", "learned"],
+    ids=["default", "paper on arrays", "rewards", "learned"],
 )
-def test_the_agent_learns_there_with_few_downloads(device, tmp_path, world, options):
-    env, steps = gym.make(world), 300
-    agent = ARMS.for_env(env, seed=0, device=device, **options)
-    with Downloads() as downloads:
-        learn(agent, env, steps=steps, progress=False)
+def test_a_new_agent_learns_there_and_is_saved(device, tmp_path, world, options, bodies, ticks):
+    env = gym.make_vec(world, bodies, device=device) if bodies else gym.make(world)
+    agent = learn(ARMS.for_env(env, seed=0, device=device, **options), env, ticks * (bodies or 1))
     assert {tensor.device for tensor in (*agent.buffers(), *agent.parameters())} == {device}
-    assert agent.segraph.n_edges > 5
-    assert downloads.copies <= 20 * steps
-    # One key is 1,024 numbers. The learned controller also fetches replay rows to take its units from.
-    assert downloads.numbers <= (500 if "controller" in options else 100) * steps
+    assert agent.segraph.n_edges > 1
 
     agent.save(tmp_path / "agent.safetensors")
     loaded = ARMS.load(tmp_path / "agent.safetensors", device=device)
-    observation = torch.as_tensor(env.reset(seed=0)[0]).to(device)
-    action = loaded.eval()(observation, observation)
+    observation, policy = env.unwrapped.observation(), loaded.freeze()
+    action = loaded.eval()(observation)
     assert action.device == device
-    assert_close(action.cpu(), agent.eval()(observation, observation).cpu())
+    assert_close(action.cpu(), agent.eval()(observation).cpu())
+    if bodies:
+        state = policy.initial_state(bodies)
+        with Waits() as waits:
+            policy(observation, observation.flip(0), state)
+        assert waits.total == 0, waits.report()
 
 
-def test_the_agent_is_evaluated_there_and_comes_back(device):
-    env = gym.make("hebbgraph/Maze-v0")
-    agent = ARMS.for_env(env, seed=0)
-    learn(agent, env, steps=300, progress=False)
-    assert evaluate(agent.to(device), env, pairs=1, seed=0) == evaluate(agent.cpu(), env, pairs=1, seed=0)
+def test_an_agent_there_takes_arrays_and_a_state_function_on_numpy(device):
+    env = gym.make_vec(MAZE, 4)
+    agent = ARMS.for_env(env, device=device, state=lambda seen: np.asarray(seen)[::-1].copy())
+    assert learn(agent, env, 4 * 45).segraph.n_edges > 1
 
 
-def test_an_absent_device_is_one_line(device):
-    with pytest.raises(ValueError, match=r"^[^\n]*cuda:99[^\n]*\Z"):
-        ARMS.for_env(gym.make("hebbgraph/Maze-v0"), device="cuda:99")
+def test_the_agent_is_evaluated_there_as_on_the_cpu(device, taught):
+    trips = [Problem(np.zeros(2), np.array([1.0, 0.5]), 1.2)]
+    there = evaluate(copy.deepcopy(taught).to(device), gym.make_vec(MAZE, 2, device=device), problems=trips)
+    here = evaluate(taught, gym.make(MAZE), problems=trips)
+    assert (there.reach, there.spl) == (1, pytest.approx(here.spl, abs=0.01))
+
+
+@pytest.mark.parametrize("controller", ["pid", "learned"])
+def test_a_default_device_is_no_hindrance(device, tmp_path, controller):
+    torch.set_default_device(device)
+    try:
+        env = gym.make_vec(MAZE, 32, device=device)
+        agent = learn(ARMS.for_env(env, controller=controller, device=device), env, 32 * 40)
+        agent.save(tmp_path / "agent")
+        policy = ARMS.load(tmp_path / "agent", device).freeze()
+        assert policy(env.observation(), env.observation(), policy.initial_state(32))[0].device == device
+    finally:
+        torch.set_default_device(None)
+    assert agent.segraph.n_edges > 1

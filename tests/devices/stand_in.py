@@ -2,7 +2,8 @@
 
 It follows CUDA's rules: tensors of two devices do not mix, except for CPU scalars and CPU indices;
 there is no numpy view; a CPU generator cannot fill a tensor on it; integers have no matrix product;
-and an operator needs a CUDA kernel in PyTorch's own table of them.
+and an operator needs a CUDA kernel in PyTorch's own table of them. Unless told otherwise it also
+refuses float64, as Apple's MPS does.
 
 Importing this registers a backend for the whole process, so `test_devices.py` starts one for it.
 """
@@ -43,7 +44,11 @@ class Remote(torch.Tensor):
 
     __torch_function__ = torch._C._disabled_torch_function_impl
 
+    float64 = False
+
     def __new__(cls, held):
+        if held.dtype in (torch.float64, torch.complex128) and not cls.float64:
+            raise TypeError("this device has no float64")
         with torch.inference_mode(held.is_inference()):
             wrapper = torch.Tensor._make_wrapper_subclass(
                 cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
@@ -143,6 +148,7 @@ def listed(index):
 
 
 @contextmanager
-def second_device():
+def second_device(float64=False):
+    Remote.float64 = float64
     with Operators(), Constructors(), torch.autograd.set_multithreading_enabled(False):
         yield DEVICE

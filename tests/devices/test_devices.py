@@ -5,19 +5,65 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 import torch
+
+import hebbgraph.envs  # noqa: F401
+from hebbgraph.models import ARMS
+from hebbgraph.train import learn
 
 HERE = Path(__file__).parent
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
-@pytest.mark.parametrize("device", ["stand-in", pytest.param("cuda", marks=needs_cuda)])
-def test_everything_runs_on(device):
+@pytest.mark.parametrize(
+    ("device", "chosen"),
+    [("stand-in", ""), ("stand-in with float64", "arrays"), pytest.param("cuda", "", marks=needs_cuda)],
+)
+def test_everything_runs_on(device, chosen):
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", HERE / "on_device.py"],
+        [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "--tb=short",
+            "-p",
+            "no:cacheprovider",
+            "-k",
+            chosen,
+            HERE / "on_device.py",
+        ],
         env={**os.environ, "HEBBGRAPH_TEST_DEVICE": device},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("device", "built", "gpus", "cause"),
+    [
+        ("cuda:99", False, 0, "this wheel of torch, .*, was built without CUDA"),
+        ("cuda:99", True, 0, "the driver is missing or too old"),
+        ("cuda:99", True, 2, "the last GPU of this machine is cuda:1"),
+        ("nowhere", True, 2, "Expected one of cpu, cuda"),
+    ],
+)
+def test_an_absent_device_says_in_one_line_what_is_at_fault(monkeypatch, device, built, gpus, cause):
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: built)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    with pytest.raises(ValueError, match=rf"^the device '{device}' is not available: .*{cause}.*\Z"):
+        ARMS.for_env(gym.make("Pendulum-v1"), device=device)
+
+
+def test_an_agent_on_the_cpu_takes_nothing_from_the_default_device():
+    def run():
+        env = gym.make_vec("hebbgraph/Maze-v0", 4)
+        return learn(ARMS.for_env(env), env, 400).state_dict()
+
+    with torch.device("meta"):
+        elsewhere = run()
+    torch.testing.assert_close(elsewhere, run(), rtol=0, atol=0)

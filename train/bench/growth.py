@@ -5,47 +5,56 @@ from __future__ import annotations
 import json
 import math
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import torch
 
+from hebbgraph.envs import WORLDS
 from hebbgraph.models import ARMS, ARMSConfig
 from hebbgraph.train import learn
 
-from .mazes import make_world
+from .clock import Stopwatch
+from .rates import frozen_rate
 from .suite import Figures
 
-VERTICES_PER_NODE = 4  # fewer than a maze takes, so that it is still being explored at the end
-STEPS_PER_VERTEX = 200  # beyond which growth has stalled
+VERTICES_PER_NODE = 3  # fewer than a maze takes, so that it is still being explored at the end
+TICKS_PER_VERTEX = 50  # beyond which growth has stalled
 
 
-def grow(seed: int, sizes: Sequence[int]) -> list[Figures]:
-    """At each size: the CPU time of a step since the segraph was half as large, and the memory."""
+def grow(seed: int, bodies: int, device: str, sizes: Sequence[int]) -> list[Figures]:
+    """At each size: the time of a tick since the segraph was half as large, the frozen rate, the memory."""
     torch.set_num_threads(1)
     side = math.ceil(math.sqrt(max(sizes) / VERTICES_PER_NODE))
-    env = make_world({"name": "5x5", "side": side}, seed)
+    env = gym.make_vec(WORLDS["5x5"], bodies, side=side, maze_seed=seed, device=device)
     config = ARMSConfig(max_vertices=2 * max(sizes))  # near its cap, an agent holds back
-    learn(ARMS.for_env(env, config, seed=seed + 1), env, 300)  # warms up
-    agent = ARMS.for_env(env, config, seed=seed)
+    learn(ARMS.for_env(env, config, seed=seed + 1, device=device), env, 60 * bodies)  # warms up
+    agent, watch = ARMS.for_env(env, config, seed=seed, device=device), Stopwatch(device)
     marks, stages = {}, []
     for size in sorted({*sizes, *(size // 2 for size in sizes)}):
-        while agent.segraph.n_vertices < size:
-            if agent.steps > STEPS_PER_VERTEX * size:
+        before = agent.steps
+        while agent.segraph.n_vertices < size or agent.steps == before:
+            if agent.steps > TICKS_PER_VERTEX * size * bodies:
                 raise RuntimeError(f"only {agent.segraph.n_vertices} vertices after {agent.steps} steps")
-            learn(agent, env, 100)
-        marks[size] = time.process_time(), agent.steps
+            learn(agent, env, 10 * bodies)
+        marks[size] = np.array([watch.seconds, agent.steps / bodies])
         if size in sizes:
-            seconds, steps = (now - then for now, then in zip(marks[size], marks[size // 2], strict=True))
+            seconds, ticks = marks[size] - marks[size // 2]
             state = sum(tensor.nbytes for tensor in agent.state_dict().values())
-            stage = {"vertices": size, "steps": agent.steps, "step_seconds": seconds / steps}
-            stages.append(stage | {"state_bytes": state, "peak_bytes": peak_bytes()})
+            stage = {"vertices": size, "ticks": agent.steps // bodies, "tick_seconds": seconds / ticks}
+            stage |= {"state_bytes": state, "frozen": frozen_rate(agent, env, bodies, seed, ticks=30)}
+            stages.append(stage | {"peak_bytes": peak_bytes()})
     return stages
 
 
 def peak_bytes() -> int:
     """This process's largest resident size so far."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would count the parent's peak too
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
@@ -55,4 +64,4 @@ def peak_bytes() -> int:
 
 
 if __name__ == "__main__":
-    print(json.dumps(grow(int(sys.argv[1]), [int(size) for size in sys.argv[2:]])))
+    print(json.dumps(grow(**json.loads(sys.argv[1]))))

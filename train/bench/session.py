@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import closing
+from pathlib import Path
 
 from rich.console import Console
 
+from . import data
 from .runner import Failure, Outcomes
 from .store import SOURCE, Store, key
 from .suite import Figures, Options, Trial, load_suite, trials_of
@@ -22,7 +24,7 @@ class Session:
         self, suites: Sequence[str], options: Options, seeds: int | None = None, only: str = ""
     ) -> None:
         try:
-            pattern = re.compile(only, re.IGNORECASE)
+            self.pattern = pattern = re.compile(only, re.IGNORECASE)
         except re.error as error:
             raise ValueError(f"{only!r} is not a regular expression: {error}") from None
         self.options, self.store, self.seeds = options, Store(options.out), seeds
@@ -54,6 +56,26 @@ class Session:
                     log.out(f"[{done}/{total}] {trial}: {outcome['cpu_seconds']:.1f} CPU s")
         return failures
 
+    def publish(self, name: str, folder: Path) -> None:
+        """Merge a suite's saved trials into its data file."""
+        records = [
+            (trial.condition.name, self.store.load(trial))
+            for trial in trials_of(self.conditions[name], self.seeds)
+        ]
+        order = [condition.name for condition in self.conditions[name]]
+        if saved := [(condition, record) for condition, record in records if record]:
+            data.merge(data.path_of(folder, name), sorted(saved, key=lambda pair: order.index(pair[0])))
+
+    def report_published(self, name: str, folder: Path) -> None:
+        """Print a suite's tables from its data file alone."""
+        results = published(name, self.options, data.path_of(folder, name), self.seeds)
+        chosen = {
+            condition: trials for condition, trials in results.items() if self.pattern.search(condition)
+        }
+        self.options.out.mkdir(parents=True, exist_ok=True)  # for the report's pictures
+        for part in load_suite(name).report(chosen, self.options):
+            _console().print(part)
+
     def report(self, name: str) -> None:
         """Print a suite's tables from its saved trials, and write them to ``NAME.md``."""
         results: dict[str, list[Figures]] = {condition.name: [] for condition in self.conditions[name]}
@@ -62,7 +84,7 @@ class Session:
             if record := self.store.load(trial):
                 results[trial.condition.name].append(record["figures"])
                 edited += record.get("source") != SOURCE
-        console = Console(width=WIDTH, record=True, highlight=False, markup=False)
+        console = _console()
         if saved := sum(map(len, results.values())):
             for part in load_suite(name).report(results, self.options):
                 console.print(part)
@@ -75,3 +97,13 @@ class Session:
         if saved:
             text = "".join(f"{line.rstrip()}\n" for line in console.export_text().splitlines())
             (self.options.out / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+def published(suite: str, options: Options, path: Path, seeds: int | None = None) -> dict[str, list[Figures]]:
+    """The figures in a data file: the suite's conditions in their order, then others, such as maps."""
+    results: dict[str, list[Figures]] = {each.name: [] for each in load_suite(suite).conditions(options)}
+    return results | {name: data.by_seed(entry, seeds) for name, entry in data.read(path).items()}
+
+
+def _console() -> Console:
+    return Console(width=WIDTH, record=True, highlight=False, markup=False)

@@ -1,133 +1,101 @@
-"""The agent's speed and memory: against PPO in the same trial, and against itself when smaller."""
+"""The agent's speed and memory: against the number of bodies, and against the number of vertices."""
 
 from __future__ import annotations
 
 import json
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
-import gymnasium as gym
 from rich.console import RenderableType
 
 from hebbgraph.models import ARMS, ARMSConfig
 from hebbgraph.train import learn
 
-from .mazes import make_world
+from .clock import Stopwatch
+from .rates import BODIES, WARM_UP, curve_table, curve_trial, maze_for
 from .suite import Condition, Figures, Options, Results
 from .tables import cell, column, median, quartiles, table, verdict
 
-ROLLOUT = 2048  # PPO learns in whole rollouts
-RATES = {  # the config, the controller, and the least ratio to PPO's step rate
-    "step rate, default": (ARMSConfig(), None, 3.0),
-    "step rate, learned controller": (ARMSConfig(), "learned", 0.5),
-    "step rate, paper": (ARMSConfig.paper(), None, None),
+CURVE, GROWTH = "throughput", "growth"
+RATES = {  # the config, the controller and the bodies
+    "step rate, paper preset": (ARMSConfig.paper(), None, 1),
+    "step rate, learned controller": (ARMSConfig(), "learned", 1),
+    "step rate, learned controller, 64 bodies": (ARMSConfig(), "learned", 64),
 }
-GROWTH = "growth"
-SIZES = (200, 2000, 5000, 10_000, 20_000)
+SIZES = (200, 2000, 20_000)
+MOST_GIGABYTES, MOST_SLOWING = 2, 2  # of the process, and of a tick with ten times the vertices
 MEGABYTE = 1e6
 
 
-def rate_trial(seed: int, config: ARMSConfig, controller: str | None, steps: int) -> Figures:
-    """Env steps per CPU second while learning the 5x5 maze from nothing, for ARMS and for default PPO."""
-    from stable_baselines3 import PPO
-
-    def arms(env: gym.Env) -> Callable[[int], object]:
-        agent = ARMS.for_env(env, config, seed=seed, controller=controller)
-        return lambda count: learn(agent, env, count)
-
-    def ppo(env: gym.Env) -> Callable[[int], object]:
-        return PPO("MlpPolicy", env, n_steps=ROLLOUT, seed=seed, device="cpu").learn
-
-    rates = {}
-    for build in (arms, ppo):
-        warm_up, train = (build(make_world({"name": "5x5"}, seed)) for _ in range(2))
-        warm_up(ROLLOUT)
-        began = time.process_time()
-        train(steps)
-        rates[build.__name__] = steps / (time.process_time() - began)
-    return rates
+def rate_trial(
+    seed: int, config: ARMSConfig, controller: str | None, bodies: int, steps: int, device: str
+) -> Figures:
+    """Env steps a second while learning the 5x5 maze from nothing."""
+    env = maze_for(bodies, seed, device)
+    warm, agent = (
+        ARMS.for_env(env, config, seed=seed, controller=controller, device=device) for _ in range(2)
+    )
+    learn(warm, env, WARM_UP * bodies)
+    watch = Stopwatch(device)
+    return {"rate": learn(agent, env, steps).steps / watch.seconds, "steps": agent.steps}
 
 
-def growth_trial(seed: int, sizes: Sequence[int]) -> Figures:
+def growth_trial(seed: int, bodies: int, device: str, sizes: Sequence[int]) -> Figures:
     """Grow a segraph in a fresh process, whose peak memory owes nothing to other trials."""
-    command = [sys.executable, "-m", f"{__package__}.growth", *map(str, (seed, *sizes))]
-    child = subprocess.run(command, capture_output=True, text=True)
+    task = json.dumps({"seed": seed, "bodies": bodies, "device": device, "sizes": sizes})
+    child = subprocess.run(
+        [sys.executable, "-m", f"{__package__}.growth", task], capture_output=True, text=True
+    )
     if child.returncode:
         raise RuntimeError(child.stderr.strip().rpartition("\n")[2] or f"status {child.returncode}")
-    return {"stages": json.loads(child.stdout)}
+    return {"bodies": bodies, "stages": json.loads(child.stdout)}
 
 
 def conditions(options: Options) -> list[Condition]:
-    steps, seeds = (ROLLOUT, 1) if options.quick else (5 * ROLLOUT, 3)
-    rates = [
-        Condition(
-            name,
-            rate_trial,
-            {"config": config, "controller": own, "steps": steps},
-            seeds,
-            ("stable_baselines3",),
-        )
-        for name, (config, own, _) in RATES.items()
-    ]
-    return [*rates, Condition(GROWTH, growth_trial, {"sizes": (40, 400) if options.quick else SIZES}, seeds)]
+    quick, on = options.quick, {"device": options.device}
+    seeds = 1 if quick else 3
+    curve = {"bodies": (1, 16), "ticks": WARM_UP} if quick else {"bodies": BODIES, "ticks": 300}
+    growth = {"bodies": 16, "sizes": (20, 200)} if quick else {"bodies": 1024, "sizes": SIZES}
+    chosen = [Condition(CURVE, curve_trial, curve | on, seeds)]
+    for name, (config, controller, bodies) in RATES.items():
+        steps = max(300, 80 * bodies) if quick else max(3000, 200 * bodies)
+        params = {"config": config, "controller": controller, "bodies": bodies, "steps": steps}
+        chosen.append(Condition(name, rate_trial, params | on, seeds))
+    return [*chosen, Condition(GROWTH, growth_trial, growth | on, 1)]
 
 
 def report(results: Results, options: Options) -> Iterator[RenderableType]:
-    rows = table("Speed and memory", "Work", "Seeds", "Figure", "Target", "Met", "Medians")
-    rows.caption = "(Q1, median, Q3) over seeds, in CPU time on one thread."
-    for name, (_, _, least) in RATES.items():
+    if results.get(CURVE):
+        yield curve_table(results[CURVE])
+    rates = table("Other agents while they learn", "Agent", "Steps", "Seeds", "Steps/s")
+    rates.caption = "(Q1, median, Q3) over seeds, in the 5x5 maze."
+    for name in RATES:
         if trials := results.get(name):
-            ratios = [figures["arms"] / figures["ppo"] for figures in trials]
-            arms, ppo = (cell(median(column(trials, side)), ",.0f") for side in ("arms", "ppo"))
-            goal = (f"≥ {least}", verdict((median(ratios) or 0) >= least)) if least else ("-", verdict(None))
-            figure = quartiles(ratios, ".2f")
-            rows.add_row(f"{name}, over PPO's", str(len(trials)), figure, *goal, f"{arms} and {ppo} steps/s")
-    runs = [{stage["vertices"]: stage for stage in figures["stages"]} for figures in results.get(GROWTH, [])]
-    for work, values, most in _growth_rows(runs) if runs else ():
-        met = verdict((median(values) or 0) <= most)
-        rows.add_row(work, str(len(runs)), quartiles(values, ".2f"), f"≤ {most}", met, "")
-    yield rows
-    if runs:
-        yield _stages(runs)
+            figure = quartiles(column(trials, "rate"), ",.0f")
+            rates.add_row(name.partition(", ")[2], f"{trials[0]['steps']:,}", str(len(trials)), figure)
+    if rates.row_count:
+        yield rates
+    if trials := results.get(GROWTH):
+        yield _growth(trials)
 
 
-def _growth_rows(runs: Sequence[dict[int, Figures]]) -> Iterator[tuple[str, list[float], int]]:
-    """Each row's name, its figure in each run, and the most that is allowed."""
-
-    def ratios(figure: str, size: int) -> list[float]:
-        return [run[size][figure] / run[size // 10][figure] for run in runs]
-
-    largest = max(runs[0])
-    for size in runs[0]:
-        if size // 10 in runs[0]:
-            yield f"time per step, {size:,} vertices over {size // 10:,}", ratios("step_seconds", size), 2
-    yield (
-        f"peak GB of the process at {largest:,} vertices",
-        [run[largest]["peak_bytes"] / 1e9 for run in runs],
-        1,
-    )
-    # Storage grows in steps, so linear growth need not show as a ratio of exactly 1.
-    per_vertex = [ratio / 10 for ratio in ratios("state_bytes", largest)]
-    yield f"state per vertex, {largest:,} vertices over {largest // 10:,}", per_vertex, 2
-
-
-def _stages(runs: Sequence[dict[int, Figures]]) -> RenderableType:
+def _growth(trials: Sequence[Figures]) -> RenderableType:
     rows = table(
-        "Growth in one large maze", "Vertices", "Steps", "µs a step", "State, MB", "Peak of the process, MB"
+        f"Growth in one large maze, with {trials[0]['bodies']:,} bodies",
+        *("Vertices", "Seeds", "Ticks", "ms a tick", "Over the last row", f"≤ {MOST_SLOWING}"),
+        *("Frozen, actions/s", "State, MB", "Peak of the process, MB", f"≤ {MOST_GIGABYTES} GB"),
+        caption="Medians. The time is that of the ticks since the segraph was half as large.",
     )
-    rows.caption = "Medians. The time is that of the steps since the segraph was half as large."
-    for size in runs[0]:
-        steps, seconds, state, peak = (
-            median([run[size][name] for run in runs]) or 0
-            for name in ("steps", "step_seconds", "state_bytes", "peak_bytes")
-        )
+    last = None
+    for stages in zip(*column(trials, "stages"), strict=True):
+        stage = {name: median(column(stages, name)) or 0.0 for name in stages[0]}
+        slowing = last and stage["tick_seconds"] / last
+        last = stage["tick_seconds"]
         rows.add_row(
-            f"{size:,}",
-            f"{steps:,.0f}",
-            f"{1e6 * seconds:.0f}",
-            f"{state / MEGABYTE:.1f}",
-            f"{peak / MEGABYTE:.0f}",
+            *(f"{stage['vertices']:,.0f}", str(len(trials)), f"{stage['ticks']:,.0f}", f"{1e3 * last:.1f}"),
+            *(cell(slowing, ".2f"), verdict(slowing <= MOST_SLOWING if slowing else None)),
+            *(f"{stage['frozen']:,.0f}", f"{stage['state_bytes'] / MEGABYTE:.1f}"),
+            *(f"{stage['peak_bytes'] / MEGABYTE:,.0f}", verdict(stage["peak_bytes"] <= MOST_GIGABYTES * 1e9)),
         )
     return rows

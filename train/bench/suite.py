@@ -28,7 +28,9 @@ SUITES = (
     "ppo-search",
     "controller",
     "paper",
+    "device",
 )
+APART = "paper", "ppo-search", "device"  # the suites that "all" leaves out
 
 Figures = dict[str, Any]
 """What one trial measured: numbers, strings, and lists and dicts of them."""
@@ -44,6 +46,7 @@ class Options:
     out: Path = Path("runs/bench")
     quick: bool = False  # every condition, but briefly
     maps: tuple[Path, ...] = ()
+    device: str = "cpu"  # for the conditions that have it in their params
 
 
 @dataclass(frozen=True)

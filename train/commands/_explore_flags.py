@@ -41,15 +41,17 @@ class Explore:
         ),
     ] = None
     steps: int = 10_000
-    """Env steps to learn for; with --resume, further steps."""
+    """Env steps to learn for, counted over all bodies; with --resume, further steps."""
+    envs: Annotated[int, arg(metavar="N")] = 1
+    """Bodies that learn together, in a vector env."""
     seed: int = 0
     """Seeds the agent and the episodes."""
     preset: Literal["default", "paper"] = "default"
     """The config that the agent's flags change."""
-    controller: str = "pid"
-    """pid, learned, or the file of a trained controller."""
+    controller: str = "auto"
+    """pid, learned, or the file of a trained controller; auto takes the PID where it fits the body."""
     device: str = "cpu"
-    """The torch device of the agent."""
+    """The torch device of the agent and, with --envs, of a built-in world or a map."""
     out: Annotated[Path | None, arg(metavar="DIR")] = None
     """The run's folder. By default a new one under runs/."""
     resume: bool = False
@@ -79,7 +81,7 @@ class Explore:
     agent: Annotated[_Rules, arg(name="")] = _Rules()
 
     def __post_init__(self) -> None:
-        for name, least in (("steps", 0), ("seed", 0), ("points", 1), ("pairs", 1), ("episodes", 1)):
+        for name, least in {"steps": 0, "seed": 0, "envs": 1, "points": 1, "pairs": 1, "episodes": 1}.items():
             if getattr(self, name) < least:
                 raise ValueError(f"--{name} must be at least {least}, not {getattr(self, name)}")
         if not 0 <= self.save_every <= math.inf:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import errno
 import os
 import re
-import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from itertools import count, takewhile
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from hebbgraph.models.storage.files import PARTIAL
 
@@ -18,7 +19,8 @@ from ._world import World
 
 CHECKPOINT, SUMMARY = "agent.safetensors", "summary.json"
 SEGRAPH, CURVE, ANIMATION, ROUTE = "segraph.png", "curve.png", "segraph.gif", "route.png"
-FILES = CHECKPOINT, SUMMARY, SEGRAPH, CURVE, ANIMATION, ROUTE
+VALUES, LOCK = "values.png", ".lock"
+FILES = CHECKPOINT, SUMMARY, SEGRAPH, CURVE, VALUES, ANIMATION, ROUTE
 
 
 def checkpoint_in(folder: Path) -> Path:
@@ -63,17 +65,19 @@ def occupy(folder: Path) -> Iterator[None]:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(folder)) from None
-    with ExitStack() as held:
-        if sys.platform != "win32":
-            import fcntl
-
-            held.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:  # some network file systems have no such locks
-                if isinstance(error, BlockingIOError):
-                    raise ValueError(f"{folder} is in use by a run that has not ended") from None
+    lock = FileLock(folder / LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"{folder} is in use by a run that has not ended") from None
+    except (OSError, NotImplementedError):  # some network file systems have no locks
+        pass
+    try:
         yield
+    finally:
+        with suppress(OSError):  # on Windows it goes with the release
+            (folder / LOCK).unlink()
+        lock.release()
 
 
 def tidy(folder: Path, everything: bool) -> None:

@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from hebbgraph.envs import Maze
 from hebbgraph.envs.layout import Problem
 from hebbgraph.models import ARMS
-from hebbgraph.models.segraph.export import arrays
-from hebbgraph.train.evaluation import MazeScore, evaluate
+from hebbgraph.train._driver import on_host
+from hebbgraph.train._trips import maze_of
+from hebbgraph.train.evaluation import MazeScore, evaluate, scored_maze
 from hebbgraph.train.learning import Step
+from hebbgraph.train.plots._worlds import picture_data
 
 from ._explore_flags import Explore
 from ._folder import CHECKPOINT, tidy
@@ -37,8 +40,10 @@ class Recorder:
         self.problems, self.stop = problems, Stop()
         self.frames: list[tuple[int, dict[str, Any]]] = []
         self._replacing = flags.overwrite
-        self._scored = self._spaced(flags.points if isinstance(env.unwrapped, Maze) else 0, power=2)
-        self._scored.discard(agent.steps + flags.steps)
+        self._seen: Any = None  # the latest observation
+        self._earned = np.zeros(run.envs) + run.earned
+        self._scored = self._spaced(flags.points if scored_maze(env) else 0, power=2)
+        self._scored.discard(max(self._scored, default=0))  # the final score is taken in full
         self._framed = self._spaced(FRAMES if flags.animate else 0, power=1.5)
         self._sampled = self._spaced(LOSS_POINTS, power=1)
         self._since = time.monotonic()  # the last step's end, apart from the work done here
@@ -46,21 +51,24 @@ class Recorder:
 
     def _spaced(self, count: int, power: float) -> set[int]:
         """Step counts up to this call's last. A power above 1 crowds them early, where most changes."""
+        ticks = math.ceil(self.flags.steps / self.run.envs)
         return {
-            self.agent.steps + round(self.flags.steps * (n / count) ** power) for n in range(1, count + 1)
+            self.agent.steps + self.run.envs * round(ticks * (n / count) ** power)
+            for n in range(1, count + 1)
         }
 
     def __call__(self, step: Step) -> bool:
         run, steps, now = self.run, self.agent.steps, time.monotonic()
         run.seconds += now - self._since
-        run.earned += step.reward
-        if step.terminated or step.truncated:
-            run.episodes.append((steps, run.earned))
-            run.earned = 0.0
+        self._seen = step.observation
+        self._earned += on_host(step.reward)
+        for body in np.flatnonzero(on_host(step.terminated | step.truncated)):
+            run.episodes.append((steps, float(self._earned[body])))
+            self._earned[body] = 0.0
         if steps in self._sampled and (loss := getattr(self.agent.controller, "loss", None)) is not None:
             run.losses.append((steps, float(loss)))
         if steps in self._framed:
-            self.frames.append((steps, arrays(self.agent.segraph)))
+            self.frames.append((steps, picture_data(self.agent, self.bodies())))
         if now >= self._due:
             self.save()
         if steps in self._scored:
@@ -68,8 +76,15 @@ class Recorder:
         self._since = time.monotonic()
         return self.stop.signal is None
 
+    def bodies(self) -> np.ndarray | None:
+        """The ``(B, dim)`` states after the latest step."""
+        if self._seen is None:
+            return None
+        return on_host(self.agent.spaces.perceive(self._seen, None, self.agent.device).state)
+
     def save(self) -> None:
         """A run that is being overwritten stays whole until this one has something to put in its place."""
+        self.run.earned = self._earned.tolist()
         self.agent.notes[NOTE] = self.run.note()
         self.agent.train().save(self.folder / CHECKPOINT)
         tidy(self.folder, everything=self._replacing)
@@ -77,9 +92,9 @@ class Recorder:
 
     def score(self, brief: bool = False) -> dict[str, float]:
         """Score the frozen agent, and add that to the curve."""
-        maze = self.env.unwrapped
+        maze = scored_maze(self.env)
         with self.stop.promptly():
-            if not isinstance(maze, Maze):
+            if maze is None:
                 scores = self._by_episodes()
             else:
                 scores = self._by_planned_trips(maze) if brief else self._by_trips()
@@ -107,8 +122,13 @@ class Recorder:
         if not self.run.episodes:
             return {}
         env, ends = self.env, [end for end, _ in self.run.episodes]
-        if env.spec is None or env.spec.max_episode_steps is None:
+        if (
+            self.run.envs == 1
+            and not maze_of(env)
+            and (env.spec is None or env.spec.max_episode_steps is None)
+        ):
             longest = max(end - before for before, end in zip([0, *ends], ends, strict=False))
             env = gym.wrappers.TimeLimit(env, 2 * longest)
         score = evaluate(self.agent, env, episodes=self.flags.episodes)
-        return {"success": score.success, "mean_return": score.mean_return, "episodes": len(score.returns)}
+        success = {"success": score.success} if score.judged else {}
+        return success | {"mean_return": score.mean_return, "episodes": len(score.returns)}

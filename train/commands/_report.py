@@ -13,12 +13,15 @@ import torch
 from matplotlib.axes import Axes
 
 import hebbgraph
-from hebbgraph.envs import Maze
 from hebbgraph.models import ARMS
 from hebbgraph.models.storage.files import write_atomically
 from hebbgraph.train import plots
+from hebbgraph.train.evaluation import scored_maze
+from hebbgraph.train.learning import controller_name
+from hebbgraph.train.plots._values import draw_values, has_values
+from hebbgraph.train.plots._worlds import draw_bodies
 
-from ._folder import CURVE, SEGRAPH, SUMMARY
+from ._folder import CURVE, SEGRAPH, SUMMARY, VALUES
 from ._run import Run
 
 SCORES = "reach", "spl", "reliability", "success", "mean_return"
@@ -40,6 +43,8 @@ def write_summary(folder: Path, agent: ARMS, run: Run, scores: dict[str, float],
         "seed": agent.seed,
         "preset": run.preset,
         "controller": run.controller,
+        "steered_by": controller_name(agent),
+        "envs": run.envs,
         "device": str(agent.device),
         "config": asdict(agent.config),
         "versions": {**versions, "python": platform.python_version()},
@@ -51,16 +56,27 @@ def write_summary(folder: Path, agent: ARMS, run: Run, scores: dict[str, float],
     write_atomically(folder / SUMMARY, f"{{\n{lines}\n}}\n".encode())
 
 
-def draw(folder: Path, agent: ARMS, env: gym.Env, run: Run) -> None:
+def draw(folder: Path, agent: ARMS, env: gym.Env, run: Run, bodies: np.ndarray | None) -> list[str]:
+    """Write the pictures, and return their names."""
+    title = f"{run.world.title} after {agent.steps:,} steps" + (
+        f" of {run.envs} bodies" if run.envs > 1 else ""
+    )
     with plots.figure(folder / SEGRAPH, panel=(8.0, 7.0)) as (ax,):
         projected = f", projected from {agent.spaces.state_dim}D" if agent.spaces.state_dim > 2 else ""
-        plots.segraph(ax, agent, env, title=f"{run.world.title} after {agent.steps:,} steps{projected}")
+        plots.segraph(ax, agent, env, title=title + projected)
+        if bodies is not None:
+            draw_bodies(ax, bodies, (0, 1))
     with plots.figure(folder / CURVE, columns=2 if run.losses else 1) as axes:
-        (_draw_reach if isinstance(env.unwrapped, Maze) else _draw_returns)(axes[0], run)
+        (_draw_reach if scored_maze(env) else _draw_returns)(axes[0], run)
         if run.losses:
             plots.curves(axes[1], *np.array(run.losses).T, ylabel="loss", title="the learned controller")
         for ax in axes:
             ax.set_xlim(0, 1.02 * max(agent.steps, 1))
+    if not has_values(agent):
+        return [SEGRAPH, CURVE]
+    with plots.figure(folder / VALUES, panel=(8.0, 6.0)) as (ax,):
+        draw_values(ax, agent, env, title)
+    return [SEGRAPH, CURVE, VALUES]
 
 
 def _draw_reach(ax: Axes, run: Run) -> None:

@@ -32,7 +32,8 @@ class Run:
     curve: list[dict[str, float]] = field(default_factory=list)  # scores by step count
     losses: list[tuple[int, float]] = field(default_factory=list)  # the controller's, by step count
     episodes: list[tuple[int, float]] = field(default_factory=list)  # each one's last step and return
-    earned: float = 0.0  # in the episode under way
+    earned: float | list[float] = 0.0  # in the episode under way, by each body
+    envs: int = 1  # the bodies of the latest call
 
     @classmethod
     def noted(cls, notes: dict[str, Any]) -> Run | None:

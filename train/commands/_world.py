@@ -14,6 +14,9 @@ from typing import Any
 import gymnasium as gym
 
 from hebbgraph.envs import WORLDS, load_maze
+from hebbgraph.models.parts import find_device
+
+VECTOR_OPTIONS = "vectorization_mode", "vector_kwargs"  # those of gym.make_vec, which one body has no use for
 
 
 @dataclass(frozen=True)
@@ -43,14 +46,12 @@ class World:
         """Whether making it imports a module of the user's choosing."""
         return not self.is_map and ":" in self.name
 
-    def make(self) -> gym.Env:
-        """The env, or a ``ValueError`` that says why there is none."""
+    def make(self, envs: int = 1, device: str = "cpu") -> Any:
+        """The env, a vector env for more than one body, or a ``ValueError`` that says why there is none."""
         if self.imports and os.getcwd() not in sys.path:  # as under `python -m`, but behind what is installed
             sys.path.append(os.getcwd())
         try:
-            return (
-                load_maze(self.name, **self.options) if self.is_map else gym.make(self.name, **self.options)
-            )
+            return self._one() if envs == 1 else self._many(envs, device)
         except (gym.error.NameNotFound, gym.error.NamespaceNotFound) as error:
             raise ValueError(
                 f"{self.name!r} is not a file, a built-in world ({', '.join(WORLDS)}) or a Gymnasium id: "
@@ -60,6 +61,17 @@ class World:
             cause = str(error).partition(" was raised from the environment creator")[0]
             cause = re.sub(r"^\S+\(\) got an unexpected keyword argument", "it has no option", cause)
             raise ValueError(f"cannot make {self.title}: {cause}") from error
+
+    def _one(self) -> gym.Env:
+        options = {name: value for name, value in self.options.items() if name not in VECTOR_OPTIONS}
+        return (load_maze if self.is_map else gym.make)(self.name, **options)
+
+    def _many(self, envs: int, device: str) -> Any:
+        options = self.options | {"num_envs": envs}
+        native = self.is_map or self.name in WORLDS.values()
+        if native and device != "cpu":
+            options["device"] = find_device(device)
+        return (load_maze if self.is_map else gym.make_vec)(self.name, **options)
 
 
 def _looks_like_a_path(name: str) -> bool:
@@ -74,6 +86,8 @@ def read_options(pairs: Sequence[str]) -> dict[str, Any]:
         name, _, text = pair.partition("=")
         if not (name := name.replace("-", "_")).isidentifier() or not text:
             raise ValueError(f"--options takes NAME=VALUE, such as maze_seed=3, not {pair!r}")
+        if name == "num_envs":
+            raise ValueError("give the number of bodies as --envs, not among --options")
         options[name] = _literal(text)
     return options
 

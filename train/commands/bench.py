@@ -10,10 +10,12 @@ from typing import Annotated
 import tyro
 from rich.console import Console
 
+from hebbgraph.models.parts import find_device
 from hebbgraph.train._extras import require
+from hebbgraph.train.bench import data
 from hebbgraph.train.bench.runner import Outcomes, run_here
 from hebbgraph.train.bench.session import Session
-from hebbgraph.train.bench.suite import SUITES, Options, Trial
+from hebbgraph.train.bench.suite import APART, SUITES, Options, Trial
 
 from ._flags import parse
 
@@ -24,7 +26,9 @@ class Bench:
 
     suites: Annotated[
         tyro.conf.Positional[tuple[str, ...]],
-        tyro.conf.arg(metavar="SUITE", help=f"Any of {', '.join(SUITES)}."),
+        tyro.conf.arg(
+            metavar="SUITE", help=f"Any of {', '.join(SUITES)}; or all, which leaves out {', '.join(APART)}."
+        ),
     ] = ("learning",)
     seeds: Annotated[int | None, tyro.conf.arg(metavar="N")] = None
     """Trials for each condition, in place of the suite's own number."""
@@ -48,6 +52,10 @@ class Bench:
     """Print the tables of the saved trials, and run none."""
     fresh: bool = False
     """Run saved trials again."""
+    device: str = "cpu"
+    """The torch device, for the suites that measure speed."""
+    data: Annotated[Path | None, tyro.conf.arg(metavar="DIR")] = None
+    """Merge the figures into DIR/SUITE.json. With --report, print the tables from that file."""
 
     def __post_init__(self) -> None:
         for name in ("seeds", "workers"):
@@ -59,19 +67,33 @@ class Bench:
             raise ValueError("--scheduler needs an address, such as tcp://127.0.0.1:8786")
         if self.dashboard is not None and not (self.workers and 0 < self.dashboard < 65536):
             raise ValueError("--dashboard takes a port from 1 to 65535, and goes with --workers")
-        if self.maps and "learning" not in (self.suites or Bench.suites):
+        if self.data and self.quick:
+            raise ValueError("--data keeps figures to publish, which those of --quick are not")
+        if self.maps and "learning" not in self.chosen():
             raise ValueError("--maps goes with the learning suite")
         if self.list + self.report + self.fresh > 1:
             raise ValueError("give only one of --list, --report and --fresh")
+
+    def chosen(self) -> tuple[str, ...]:
+        every = [name for name in SUITES if name not in APART]
+        named = (
+            each for name in self.suites or Bench.suites for each in (every if name == "all" else [name])
+        )
+        return tuple(dict.fromkeys(named))
 
 
 def main(argv: Sequence[str]) -> int:
     """The status is 1 if a trial failed."""
     flags = parse(Bench, "bench", argv)
-    options = Options(flags.out, flags.quick, flags.maps)
-    session = Session(flags.suites or Bench.suites, options, flags.seeds, flags.only)
+    options = Options(flags.out, flags.quick, flags.maps, flags.device)
+    session = Session(flags.chosen(), options, flags.seeds, flags.only)
     if flags.list:
         _list(session)
+        return 0
+    suites = [name for name, conditions in session.conditions.items() if conditions]
+    if flags.report and flags.data:
+        for name in suites:
+            session.report_published(name, flags.data)
         return 0
     log, failures = Console(stderr=True, highlight=False), []
     if flags.report:
@@ -80,14 +102,28 @@ def main(argv: Sequence[str]) -> int:
     elif trials := session.trials() if flags.fresh else session.missing():
         for trial in trials:
             require(repr(trial.condition.name), *trial.condition.needs)
+        if flags.device != "cpu":
+            _check_device(flags, session)
+        for name in suites:
+            if flags.data and (path := data.path_of(flags.data, name)).exists():
+                data.read(path)  # a file that is not ours says so before the work
         session.store.prepare()
         failures = session.collect(_outcomes(trials, flags, log), len(trials), log)
-    for name, conditions in session.conditions.items():
-        if conditions:
-            session.report(name)
+    for name in suites:
+        session.report(name)
+        if flags.data:
+            session.publish(name, flags.data)
     for trial, failure in failures:
         log.out(f"hebbgraph bench: {trial} failed: {failure.cause}")
     return 1 if failures else 0
+
+
+def _check_device(flags: Bench, session: Session) -> None:
+    if flags.scheduler is None:  # a cluster's workers may have what this machine lacks
+        find_device(flags.device)
+    for name, conditions in session.conditions.items():
+        if conditions and not any(flags.device in map(str, each.params.values()) for each in conditions):
+            raise ValueError(f"these conditions of {name} run on the CPU alone: leave out --device")
 
 
 def _list(session: Session) -> None:

@@ -8,13 +8,16 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 
-from hebbgraph.envs import Maze, load_scenarios
+from hebbgraph.envs import WORLDS, load_scenarios
 from hebbgraph.models import ARMS, ARMSConfig
 from hebbgraph.models.checkpoint import read_header
 from hebbgraph.train._bookmark import NOTE as BOOKMARK
+from hebbgraph.train._trips import maze_of
+from hebbgraph.train.evaluation import scored_maze
 from hebbgraph.train.learning import learn
 from hebbgraph.train.plots._animation import write_animation
 
@@ -34,7 +37,7 @@ def main(argv: Sequence[str]) -> int:
         raise ValueError(f"--out must be a folder, and {folder} is a file")
     agent, env, run = _resume(argv, folder) if flags.resume else _begin(flags, world)
     with closing(env):
-        problems = load_scenarios(flags.scenarios, env) if flags.scenarios else []
+        problems = load_scenarios(flags.scenarios, maze_of(env) or env) if flags.scenarios else []
         fresh = not (flags.resume or flags.overwrite)
         if fresh and flags.out is None:
             folder = _folder.new_folder(world)
@@ -45,22 +48,26 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _begin(flags: Explore, world: World) -> tuple[ARMS, gym.Env, Run]:
-    config, env = flags.config(), world.make()
+    config, env = flags.config(), _made(world, flags)
+    if config.search == "epistemic" and flags.envs > 1:
+        raise ValueError(f"the paper's rules train one body, not {flags.envs}: leave out --envs")
+    periods = (maze := maze_of(env)) and maze.periods
     reachable = _run.reachability(env, config.prior)
     try:
         agent = ARMS.for_env(
             env,
             config,
             seed=flags.seed,
-            controller=flags.controller,
+            controller=None if flags.controller == "auto" else flags.controller,
             reachable=reachable,
             device=flags.device,
+            periods=periods if periods and any(periods) else None,
         )
     except TypeError as error:  # spaces that it cannot work in
         raise ValueError(f"{world.title}: {error}") from error
-    if isinstance(env.unwrapped, Maze) and not flags.scenarios:
-        env.unwrapped.problems(1, 0)  # a maze that cannot be scored says so now
-    return agent, env, Run(world, _run.fingerprint_of(env), flags.preset, flags.controller)
+    if (maze := scored_maze(env)) and not flags.scenarios:
+        maze.problems(1, 0)  # a maze that cannot be scored says so now
+    return agent, env, Run(world, _run.fingerprint_of(env), flags.preset, flags.controller, envs=flags.envs)
 
 
 def _resume(argv: Sequence[str], folder: Path) -> tuple[ARMS, gym.Env, Run]:
@@ -70,13 +77,20 @@ def _resume(argv: Sequence[str], folder: Path) -> tuple[ARMS, gym.Env, Run]:
         raise ValueError(f"{path} was not saved by explore: carry it on with ARMS.load and learn")
     config = ARMSConfig(**header["config"])
     saved = {"seed": header["seed"], "preset": run.preset, "controller": run.controller}
-    flags = read_flags(argv, config, **saved)
+    flags = read_flags(argv, config, **saved, envs=run.envs)
     check_unchanged(flags, config, **saved)
     world = run.world_again(flags.world)
     world = replace(world, options=world.options | flags.world_options())
-    run.check_world(world, env := world.make())
+    run.check_world(world, env := _made(world, flags))
     agent = ARMS.load(path, flags.device, reachable=_run.reachability(env, config.prior))
-    return agent, env, replace(run, world=world, earned=run.earned if BOOKMARK in agent.notes else 0.0)
+    carries_on = BOOKMARK in agent.notes and flags.envs == run.envs
+    return agent, env, replace(run, world=world, earned=run.earned if carries_on else 0.0, envs=flags.envs)
+
+
+def _made(world: World, flags: Explore) -> Any:
+    if flags.envs > 1 and "vectorization_mode" in world.options and world.name in WORLDS.values():
+        raise ValueError(f"{world.title} steps all its bodies at once: leave out vectorization_mode")
+    return world.make(flags.envs, flags.device)
 
 
 def _explore(recorder: Recorder) -> int:
@@ -98,8 +112,7 @@ def _explore(recorder: Recorder) -> int:
         print(f"hebbgraph: {why} at step {agent.steps}; saved in {folder}, for --resume", file=sys.stderr)
         return 128 + stop.signal
     print(f"{run.world.title}: {_headline(agent, scores or {})}", flush=True)
-    _report.draw(folder, agent, env, run)
-    written = [_folder.CHECKPOINT, _folder.SUMMARY, _folder.SEGRAPH, _folder.CURVE]
+    written = [_folder.CHECKPOINT, _folder.SUMMARY, *_report.draw(folder, agent, env, run, recorder.bodies())]
     if recorder.frames:
         write_animation(
             folder / _folder.ANIMATION, recorder.frames, env, run.world.title, recorder.flags.resume
@@ -114,6 +127,7 @@ def _headline(agent: ARMS, scores: dict[str, float]) -> str:
     size = f"after {agent.steps} steps, with {segraph.n_vertices} vertices and {segraph.n_edges} edges"
     if "reach" in scores:
         return "reach {reach:.3f}, SPL {spl:.3f}, R(G) {reliability:.3f} ".format(**scores) + size
-    if "success" in scores:
-        return "success {success:.2f}, mean return {mean_return:.1f} ".format(**scores) + size
+    if "mean_return" in scores:
+        success = f"success {scores['success']:.2f}, " if "success" in scores else ""
+        return f"{success}mean return {scores['mean_return']:.1f} {size}"
     return f"no episode has ended, so there is no score, {size}"

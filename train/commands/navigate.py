@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
+import torch
 from tyro.conf import Positional, arg
 
 from hebbgraph.envs import Maze
@@ -16,13 +17,16 @@ from hebbgraph.models import ARMS
 from hebbgraph.train import plots
 from hebbgraph.train._bookmark import NOTE as BOOKMARK
 from hebbgraph.train._driver import check_spaces
-from hebbgraph.train.evaluation import Walk, walk
+from hebbgraph.train._pilot import pilot_for
+from hebbgraph.train._trips import walk
+from hebbgraph.train.plots._worlds import periods_of, short_way
 
 from ._flags import parse
 from ._folder import ROUTE, checkpoint_in
 from ._run import open_run
 
 NO_ROUTE = 1  # the exit status
+UNKNOWN = "no route: the agent knows no way from the start to the goal"
 
 
 @dataclass(frozen=True)
@@ -53,45 +57,68 @@ def main(argv: Sequence[str]) -> int:
     agent.eval()
     if env is not None and isinstance(env.unwrapped, Maze):
         check_spaces(agent, env)
-        trip, verdict = _walk(agent, env.unwrapped, start, goal)
+        trail, verdict = _walk(agent, env.unwrapped, start, goal)
     else:
-        trip, verdict = _plan(agent, start, goal)
+        trail, verdict = _plan(agent, start, goal)
     print(verdict, flush=True)
     picture = flags.out or checkpoint_in(flags.run).with_name(ROUTE)
     with plots.figure(picture, panel=(8.0, 7.0)) as (ax,):
         plots.segraph(ax, agent, env, title=verdict)
-        plots.route(ax, trip.trail, goal=goal)
+        plots.route(ax, _broken(trail, agent), goal=goal)
     print(f"  {picture}")
-    return 0 if trip.arrived else NO_ROUTE
+    return NO_ROUTE if verdict.startswith("no route") else 0
 
 
-def _walk(agent: ARMS, maze: Maze, start: np.ndarray, goal: np.ndarray) -> tuple[Walk, str]:
+def _walk(agent: ARMS, maze: Maze, start: np.ndarray, goal: np.ndarray) -> tuple[np.ndarray, str]:
     """Walk in the maze as it was when the run was saved, which a swap may have changed."""
     note = agent.notes.get(BOOKMARK)
     maze.reset(seed=0)
     if note and note["world"] == maze.fingerprint:
-        maze.set_state(note["state"])
-    maze.swap = None
+        if bodies := note.get("bodies"):
+            dtype = getattr(torch, note["state"]["dtype"].removeprefix("torch."))
+            (many := maze.vector_class(maze, bodies, dtype=dtype)).set_state(note["state"])
+            maze = many.single()
+        else:
+            maze.set_state(note["state"])
     here, there = ((point - maze.offset) / maze.unit for point in (start, goal))
     maze.layout.standing_place(here, "the start")
-    nowhere = Walk(start[None], False)
     if not maze.is_free(goal[None])[0]:
-        return nowhere, "no route: the goal is in a wall or off the map"
-    distance = math.dist(here, there)
+        return start[None], "no route: the goal is in a wall or off the map"
+    distance = float(np.linalg.norm(maze.difference(here, there)))
     if distance > maze.step_length / 2:
         if (plan := agent.plan(start, goal)) is None:
-            return nowhere, "no route: the agent knows no way from the start to the goal"
-        distance = Walk(plan.waypoints.cpu().numpy() / maze.unit, True).length
-    trip = walk(agent, maze, here, there, maze.patience * (int(10 * distance / maze.step_length) + 400))
-    trip, steps = Walk(maze.seen(trip.trail), trip.arrived), len(trip.trail) - 1
+            return start[None], UNKNOWN
+        distance = float(
+            np.linalg.norm(_strides(plan.waypoints.cpu().numpy(), agent) / maze.unit, axis=1).sum()
+        )
+    limit = maze.patience * (int(10 * distance / maze.step_length) + 400)
+    _, trip = next(walk(pilot_for(agent), maze, here[None], there[None], [limit]))
+    trail, steps = maze.seen(trip.trail), len(trip.trail) - 1
     if not trip.arrived:
-        return trip, f"no route: after {steps} steps the agent had not found a way to the goal"
-    return trip, f"arrived: length {trip.length:.6g} in {steps} steps"
+        return trail, f"no route: after {steps} steps the agent had not found a way to the goal"
+    return trail, f"arrived: length {_length(trail, agent):.6g} in {steps} steps"
 
 
-def _plan(agent: ARMS, start: np.ndarray, goal: np.ndarray) -> tuple[Walk, str]:
+def _plan(agent: ARMS, start: np.ndarray, goal: np.ndarray) -> tuple[np.ndarray, str]:
     """Only a maze lets an agent be put down anywhere, so elsewhere the route is planned and not walked."""
     if (plan := agent.plan(start, goal)) is None:
-        return Walk(start[None], False), "no route: the agent knows no way from the start to the goal"
-    trip = Walk(plan.waypoints.cpu().numpy(), True)
-    return trip, f"planned, not walked: length {trip.length:.6g}, reliability {plan.reliability:.3g}"
+        return start[None], UNKNOWN
+    trail = plan.waypoints.cpu().numpy()
+    return (
+        trail,
+        f"planned, not walked: length {_length(trail, agent):.6g}, reliability {plan.reliability:.3g}",
+    )
+
+
+def _strides(trail: np.ndarray, agent: ARMS) -> np.ndarray:
+    return short_way(np.diff(trail, axis=0), periods_of(agent))
+
+
+def _length(trail: np.ndarray, agent: ARMS) -> float:
+    return float(np.linalg.norm(_strides(trail, agent), axis=1).sum())
+
+
+def _broken(trail: np.ndarray, agent: ARMS) -> np.ndarray:
+    """The trail with a gap wherever it crosses the seam of an axis that wraps."""
+    crossings = np.flatnonzero((_strides(trail, agent) != np.diff(trail, axis=0)).any(1))
+    return np.insert(trail, crossings + 1, np.nan, axis=0)

@@ -9,13 +9,14 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from PIL import Image, ImageSequence
 
 from hebbgraph.models.storage.files import write_atomically
 
 from ._canvas import any_script, entitle
-from ._worlds import draw_graph, draw_world
+from ._worlds import draw_bodies, draw_graph, draw_world
 
 SIZE, COLOURS = 480, 64  # pixels on a side, and entries in the palette
 FRAME, PAUSE = 120, 2000  # milliseconds for each frame, and for the last
@@ -28,9 +29,12 @@ def write_animation(
     canvas = FigureCanvasAgg(Figure((SIZE / 100, SIZE / 100), dpi=100, layout="constrained"))
     ax = canvas.figure.subplots()
     draw_world(ax, env, frames[-1][1], (0, 1))
+    ax.set_autoscale_on(False)
     pictures = _frames_at(path) if extend else []
     for steps, data in frames:
-        drawn = draw_graph(ax, data, (0, 1))
+        drawn: list[Collection] = [*draw_graph(ax, data, (0, 1))]
+        if "bodies" in data:
+            drawn.append(draw_bodies(ax, data["bodies"], (0, 1)))
         entitle(ax, f"{title}: {steps:,} steps")
         with any_script():
             canvas.draw()

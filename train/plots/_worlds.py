@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.collections import EllipseCollection, LineCollection, PathCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgba
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from hebbgraph.envs import Maze
 from hebbgraph.models import ARMS
 from hebbgraph.models.segraph.export import arrays
+from hebbgraph.train._trips import maze_of
 
 from ._canvas import BLACK, SKY, VERMILION, entitle, plain
 
@@ -37,12 +38,36 @@ def segraph(
 
     The picture is in the units of the agent's states, projected on the axes ``dims``.
     """
-    data = arrays(agent.segraph)
+    data = picture_data(agent)
     draw_world(ax, env, data, dims)
     edges = draw_graph(ax, data, dims)[-1]
     entitle(ax, title)
     if colorbar:
         ax.figure.colorbar(edges, ax=ax, label="edge reliability", shrink=0.7, aspect=30)
+
+
+def picture_data(agent: ARMS, bodies: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """The segraph's arrays, each axis's period or 0, and the states of the bodies if they are given."""
+    data = arrays(agent.segraph) | {"periods": periods_of(agent)}
+    if agent.segraph.body is None:
+        data["centres"] = data["semi_axes"] = np.zeros((0, agent.spaces.state_dim))
+    return data if bodies is None else data | {"bodies": bodies}
+
+
+def draw_bodies(ax: Axes, states: np.ndarray, dims: Sequence[int]) -> PathCollection:
+    size = float(np.clip(250 / np.sqrt(len(states)), 4, 40))
+    return ax.scatter(*project(states, dims).T, s=size, c=VERMILION, ec="white", lw=0.5, zorder=4)
+
+
+def periods_of(agent: ARMS) -> np.ndarray:
+    """For each axis of the state, the length after which it wraps, or 0."""
+    body = agent.segraph.body
+    return np.array([period or 0.0 for period in (body and body.periods) or [None] * agent.spaces.state_dim])
+
+
+def short_way(spans: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Displacements, taken the short way round each axis that wraps."""
+    return spans - periods * np.round(spans / np.where(periods > 0, periods, np.inf))
 
 
 def route(
@@ -73,7 +98,7 @@ def draw_world(ax: Axes, env: gym.Env | None, data: dict[str, np.ndarray], dims:
     """Walls, labels, and limits that hold the world and a segraph's arrays."""
     dim, axes = data["centres"].shape[1], project(data["semi_axes"], dims)
     centres = project(data["centres"], dims)
-    world = None if env is None else env.unwrapped
+    world = None if env is None else maze_of(env) or env.unwrapped
     labels = [f"state[{d}] (env units)" for d in dims]
     if isinstance(world, Maze) and world.layout.dim == dim:
         unit = world.layout.unit if (world.unit == 1).all() else "observed units"
@@ -135,6 +160,7 @@ def draw_graph(
     pairs = data["edges"][tried]
     both = np.isin(pairs @ [1, len(centres)], pairs @ [len(centres), 1])
     tails, heads = centres[pairs.T]
+    heads = tails + short_way(heads - tails, project(data["periods"], dims))
     edges = LineCollection(
         list(np.stack([tails, np.where(both[:, None], (tails + heads) / 2, heads)], 1)),
         array=data["reliability"][tried],
