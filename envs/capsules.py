@@ -7,6 +7,7 @@ import math
 import numpy as np
 import shapely
 
+from .capsule_paths import CapsulePaths
 from .layout import Layout, Point, Problem, Skeleton
 from .walls import boundary
 
@@ -39,6 +40,7 @@ class CapsuleLayout(Layout):
         self._capsules = [(tuple(a), tuple(b), math.dist(a, b)) for a, b in nodes[skeleton.hallways].tolist()]
         # Squared distances from a centre line: a move stops at the first, and rounding stays in the second.
         self._stop, self._held = (half_width * (1 - SKIN)) ** 2, (half_width * (1 - SKIN / 2)) ** 2
+        self._paths = CapsulePaths(skeleton, half_width)
         self._overlapping: dict[int, list[int]] = {}
         self._likely = 0  # the capsule that held the last move; trying it first only saves time
 
@@ -105,6 +107,9 @@ class CapsuleLayout(Layout):
         return max([min(leave, 1.0) for enter, leave in balls if enter <= 1], default=0.0)
 
     def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
+        return self.skeleton.trips(count, rng, self.half_width)
+
+    def junction_problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
         return self.skeleton.problems(count, rng)
 
     def places(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -112,6 +117,9 @@ class CapsuleLayout(Layout):
 
     def farthest(self) -> float:
         return self.skeleton.farthest()
+
+    def detours(self, starts: np.ndarray, goals: np.ndarray) -> np.ndarray:
+        return self._paths.lengths(starts, goals)
 
     def outline(self) -> np.ndarray:
         flat = np.pad(self.skeleton.nodes, ((0, 0), (0, 1)))[:, :2]

@@ -63,8 +63,27 @@ class Layout(ABC):
         """The length of the longest reference route from the start."""
 
     @abstractmethod
+    def detours(self, starts: np.ndarray, goals: np.ndarray) -> np.ndarray:
+        """As :meth:`shortest`, for one trip or more that cannot go straight."""
+
+    @abstractmethod
     def outline(self) -> np.ndarray:
         """The walls as ``(n, 2, 2)`` line segments, projected on the first two axes."""
+
+    def shortest(self, starts: np.ndarray, goals: np.ndarray) -> np.ndarray:
+        """The length of the robot's shortest path between each pair of ``(n, dim)`` points, or infinity."""
+        moves = goals - starts
+        bent = np.array(
+            [self.clearance(*trip) < 1 for trip in zip(starts.tolist(), moves.tolist(), strict=True)], bool
+        )
+        lengths = np.linalg.norm(moves, axis=1)
+        if bent.any():
+            lengths[bent] = self.detours(starts[bent], goals[bent])
+        return lengths
+
+    def junction_problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
+        """Draw trips between the nodes of a generated maze. Any other layout draws its usual trips."""
+        return self.problems(count, rng)
 
     def wrapped(self, points: Any) -> Any:
         """An array or a tensor of points, brought within half a period of zero if the axes wrap."""
@@ -139,6 +158,33 @@ class Skeleton:
         ways = rng.normal(size=(count, dim))
         aside = INSET * half_width * spread ** (1 / dim) * ways / np.linalg.norm(ways, axis=1, keepdims=True)
         return tails[chosen] + along * (heads - tails)[chosen] + aside
+
+    def route(self, start: np.ndarray, goal: np.ndarray) -> float:
+        """The way from a point to the nearest centre line, along the centre lines, and off to another point.
+
+        A one-way hallway is barred at its middle.
+        """
+        gaps = self.gaps(np.stack([start, goal]))
+        first, last = hallways = gaps.argmin(axis=1)
+        ends = self.hallways[hallways]
+        tails, heads = self.nodes[ends.T]
+        lengths = np.linalg.norm(heads - tails, axis=1)
+        along = (((np.stack([start, goal]) - tails) * (heads - tails)).sum(1) / lengths).clip(0, lengths)
+        leave, enter = np.column_stack([along, lengths - along])  # by the tail, and by the head
+        past = along > lengths / 2
+        if first in self.one_way and past[0]:
+            leave[0] = np.inf
+        if last in self.one_way and not past[1]:
+            enter[1] = np.inf
+        route = (leave[:, None] + self.distances(ends[0])[:, ends[1]] + enter).min()
+        if first == last and not (first in self.one_way and past[0] and not past[1]):
+            route = abs(along[1] - along[0])
+        return float(route + gaps.min(axis=1).sum())
+
+    def trips(self, count: int, rng: np.random.Generator, half_width: float) -> list[Problem]:
+        """Trips between points anywhere within ``half_width`` of the centre lines."""
+        pairs = (self.places(2, rng, half_width) for _ in range(count))
+        return [Problem(start, goal, self.route(start, goal)) for start, goal in pairs]
 
     def problems(self, count: int, rng: np.random.Generator, root: int = 0) -> list[Problem]:
         """Trips between nodes connected to ``root``. No node is a goal twice before all have been."""

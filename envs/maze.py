@@ -80,6 +80,8 @@ class Maze(gym.Env):
             raise ValueError("swap needs a step count of at least 1 and a layout of the same dimension")
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(f"render_mode must be None or 'rgb_array', not {render_mode!r}")
+        if layout.period and (jump or step > layout.period / 2):
+            raise ValueError("where the axes wrap there is no jump, and a step is at most half a period")
         if episodic and swap is not None:
             raise ValueError(
                 "an episodic maze cannot swap, since every reset would bring the first walls back"
@@ -97,7 +99,8 @@ class Maze(gym.Env):
         self.steps_taken = 0
         boxes = np.vstack([layout.bounds, (layout if swap is None else swap[1]).bounds])
         self.action_limit = float(np.linalg.norm(np.ptp(boxes, axis=0))) if jump else 1.0
-        low, high = self.seen(boxes.min(0) - step), self.seen(boxes.max(0) + step)
+        margin = 0.0 if layout.period else step  # an axis that wraps does so at the bounds of its space
+        low, high = self.seen(boxes.min(0) - margin), self.seen(boxes.max(0) + margin)
         self.episodic, self.episode_steps, self.goal = bool(episodic), episode_steps, list(self.start)
         if episodic and episode_steps is None:
             self.episode_steps = step_limit(layout.farthest(), step, self.patience)
@@ -148,8 +151,27 @@ class Maze(gym.Env):
         return free
 
     def problems(self, count: int, seed: int, *, junctions: bool = False) -> list[Problem]:
-        """Seeded trips for scoring an agent, in the layout's own coordinates."""
-        return self.layout.problems(count, np.random.default_rng(seed))
+        """Seeded trips for scoring an agent, in the layout's own coordinates.
+
+        They begin and end anywhere in free space or, with ``junctions``, at the nodes of a generated maze.
+        """
+        trips = self.layout.junction_problems if junctions else self.layout.problems
+        return trips(count, np.random.default_rng(seed))
+
+    def shortest(self, start: ArrayLike, goal: ArrayLike) -> Any:
+        """The length of the robot's true shortest path, a taut string, or infinity if there is none.
+
+        Two points of the layout give a float, and ``(..., dim)`` points, which broadcast, give an array.
+        """
+        starts, goals = np.broadcast_arrays(np.asarray(start, float), np.asarray(goal, float))
+        if starts.shape[-1:] != (dim := self.layout.dim,):
+            raise ValueError(f"start and goal must have shape (..., {dim}), not {starts.shape}")
+        places = [
+            np.reshape([self.layout.standing_place(end, name) for end in ends.reshape(-1, dim)], (-1, dim))
+            for ends, name in ((starts, "the start"), (goals, "the goal"))
+        ]
+        lengths = self.layout.shortest(*places).reshape(starts.shape[:-1])
+        return lengths if lengths.ndim else float(lengths)
 
     def put(self, position: Point | np.ndarray) -> None:
         """Lift the agent to a point of the layout."""

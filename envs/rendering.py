@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image, ImageDraw
 
+from .arm import ArmLayout, links
 from .layout import Layout
 
 SIZE, MARGIN = 512, 8  # pixels: the picture's longer side, and the border within it
@@ -24,7 +25,7 @@ def _flat(points: np.ndarray) -> np.ndarray:
 def _background(layout: Layout) -> tuple[Image.Image, np.ndarray, np.ndarray]:
     """The walls, and the scale and shift that take a point to its pixel."""
     outline = layout.outline()
-    low, high = outline.min(axis=(0, 1)), outline.max(axis=(0, 1))
+    low, high = layout.bounds if layout.period else (outline.min(axis=(0, 1)), outline.max(axis=(0, 1)))
     zoom = (SIZE - 2 * MARGIN) / (high - low).max()
     size = 2 * np.round((high - low) * zoom / 2 + MARGIN).astype(int)  # video encoders want even sides
     scale = zoom * np.array([1, 1 if layout.y_down else -1])
@@ -47,4 +48,19 @@ def draw(layout: Layout, robots: ArrayLike, goals: ArrayLike = ()) -> np.ndarray
     for points, colour in ((goals, GOAL), (robots, ROBOT)):
         for centre in _flat(np.reshape(points, (-1, layout.dim))) * scale + shift:
             pen.ellipse([*(centre - radius), *(centre + radius)], colour)
+    if isinstance(layout, ArmLayout):
+        return np.hstack([np.array(image), np.array(_arms(layout, robots, goals))])
     return np.array(image)
+
+
+def _arms(layout: ArmLayout, robots: ArrayLike, goals: ArrayLike) -> Image.Image:
+    """The arms themselves among their obstacles."""
+    image = Image.new("RGB", (SIZE, SIZE), FREE)
+    pen, scale = ImageDraw.Draw(image), (SIZE / 2 - MARGIN) / 2 * np.array([1, -1])
+    for *centre, radius in layout.discs:
+        middle = SIZE / 2 + scale * centre
+        pen.ellipse([*(middle - radius * scale[0]), *(middle + radius * scale[0])], SOLID, WALL)
+    for angles, colour in ((goals, GOAL), (robots, ROBOT)):
+        for joints in SIZE / 2 + scale * links(np.reshape(angles, (-1, 2))):
+            pen.line(joints.ravel().tolist(), colour, 3)
+    return image

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import shapely
 
 from .collision import Walls
 from .layout import Layout, Point, Problem, Skeleton
+from .visibility import VisibilityGraph
 
 
 def boundary(region: shapely.Geometry) -> np.ndarray:
@@ -28,6 +31,13 @@ class WalledLayout(Layout):
     def clearance(self, position: Point, delta: Point) -> float:
         return self.walls.clearance(position, delta)
 
+    @cached_property
+    def _visibility(self) -> VisibilityGraph:
+        return VisibilityGraph(self.walls, self.radius, self.is_free)
+
+    def detours(self, starts: np.ndarray, goals: np.ndarray) -> np.ndarray:
+        return self._visibility.round_corners(starts, goals)
+
     def outline(self) -> np.ndarray:
         return self.walls.segments.copy()
 
@@ -40,7 +50,7 @@ class WalledLayout(Layout):
 
 
 class PolygonLayout(WalledLayout):
-    """The inside of a shapely region, with trips between the nodes of a skeleton.
+    """The inside of a shapely region, which holds all within ``half_width`` of a skeleton's centre lines.
 
     ``gates`` are further ``(n, 2, 2)`` segments that can be crossed only from their right.
     """
@@ -57,6 +67,9 @@ class PolygonLayout(WalledLayout):
         return shapely.intersects_xy(self.region, points)
 
     def problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
+        return self.skeleton.trips(count, rng, self.half_width)
+
+    def junction_problems(self, count: int, rng: np.random.Generator) -> list[Problem]:
         return self.skeleton.problems(count, rng)
 
     def places(self, count: int, rng: np.random.Generator) -> np.ndarray:

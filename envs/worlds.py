@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from . import generators, rooms
+from . import arm, generators, rooms
 from .maze import Maze
 from .mountain_car import MountainCar
 from .twisted import twisted_maze
@@ -62,6 +62,11 @@ def _two_rooms(maze_seed: int = 0, gap: float = 0.3, **options: Any) -> Maze:
     return Maze(rooms.two_rooms(maze_seed, gap), **options)
 
 
+@_entry_point
+def _arm(maze_seed: int = 0, obstacles: int = 3, step: float = 0.1, **options: Any) -> Maze:
+    return Maze(arm.arm_layout(maze_seed, obstacles), step, **options)
+
+
 _twisted, _unicycle = _entry_point(twisted_maze), _entry_point(unicycle_maze)
 _mountain_car = _entry_point(MountainCar)
 
@@ -87,3 +92,4 @@ _register("drifting", "DriftingMaze", "_twisted", drifting=True)
 _register("unicycle", "Unicycle", "_unicycle")
 for _level in (1, 2, 3):
     _register(f"mountaincar-{_level}", f"MountainCar{_level}", "_mountain_car", 999, level=_level)
+_register("arm", "Arm", "_arm")

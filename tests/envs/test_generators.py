@@ -75,7 +75,7 @@ def test_each_loop_surrounds_an_island():
 @pytest.mark.parametrize("layout", [lattice_maze(loops=6), one_way_maze(), capsule_maze(4)])
 def test_trips_join_nodes_along_the_shortest_centre_line(layout):
     graph, nodes, goals = graph_of(layout.skeleton), layout.skeleton.nodes.tolist(), set()
-    for start, goal, distance in Maze(layout).problems(100, seed=0):
+    for start, goal, distance in Maze(layout).problems(100, seed=0, junctions=True):
         a, b = nodes.index(start.tolist()), nodes.index(goal.tolist())
         assert 0 < distance == pytest.approx(nx.shortest_path_length(graph, a, b, weight="weight"))
         goals.add(b)
