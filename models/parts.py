@@ -20,6 +20,7 @@ from .control.pid import PIDController
 from .control.proportional import ProportionalController
 from .paper.loop import PaperSearch
 from .search.frontier import FrontierSearch
+from .search.values.search import ValueSearch
 from .segraph.growth import Search
 from .segraph.priors import Prior
 from .segraph.segraph import Segraph
@@ -61,7 +62,8 @@ def make_search(segraph: Segraph, config: ARMSConfig, prior: Prior, pilot: Batch
     if config.search == "epistemic":
         return PaperSearch(segraph, waves, precision, prior, first_radius, seed, config.stress)
     if body.drifts:
-        raise NotImplementedError
+        model = pilot.world_model() if isinstance(pilot, LearnedController) else None
+        return ValueSearch(segraph, waves, precision, seed, model)
     return FrontierSearch(segraph, waves, precision, prior, first_radius, seed)
 
 
@@ -97,8 +99,24 @@ def restore_controller(description: dict[str, Any], spaces: Spaces) -> Any:
 
 
 def find_device(device: torch.device | str) -> torch.device:
-    """The device, if this machine has it."""
+    """The device, if this machine has it. The error says whether the wheel or the driver is at fault."""
     try:
-        return torch.zeros(1).to(device).device
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"the device {str(device)!r} is not available") from None
+        return torch.zeros(1, dtype=torch.float32, device="cpu").to(device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"the device {str(device)!r} is not available: {_absence(device, error)}") from None
+
+
+def _absence(device: torch.device | str, error: Exception) -> str:
+    kind, _, index = str(device).partition(":")
+    if kind in ("cuda", "mps") and not getattr(torch.backends, kind).is_built():
+        return f"this wheel of torch, {torch.__version__}, was built without {kind.upper()}; install one with it"
+    if kind == "cuda" and not torch.cuda.is_available():
+        return (
+            f"the wheel has CUDA {torch.version.cuda}, but no GPU answers; the driver is missing or too old "
+            "for that (see nvidia-smi), or CUDA_VISIBLE_DEVICES hides every GPU"
+        )
+    if kind == "mps" and not torch.backends.mps.is_available():
+        return "the wheel has MPS, but this Mac or its macOS does not offer it"
+    if kind == "cuda" and index.isdigit() and int(index) >= (count := torch.cuda.device_count()):
+        return f"the last GPU of this machine is cuda:{count - 1}"
+    return str(error).strip().partition("\n")[0][:200]

@@ -97,7 +97,7 @@ class Policy(nn.Module):
         sight = Sight(self.frame(percept.state), percept.state, percept.observation, goal)
         control, arrived, gave_up = self.controller.judge(_part(CONTROL, state), sight)
         guide, move, status = self.guide(_part(GUIDE, state), sight, arrived, gave_up, skip)
-        control, actions = self.controller.steer(control, sight, move)
+        control, actions = self.controller.steer(control, sight, move._replace(skip=skip))
         after = {"status": status} | _named(GUIDE, guide) | _named(CONTROL, control)
         return self.spaces.bounded(actions), {name: after[name] for name in state}
 

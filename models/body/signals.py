@@ -44,8 +44,9 @@ class Move(NamedTuple):
     tolerance: Tensor  # (B,) the distance, in units, that counts as arrival; 0 holds the target for good
     begun: Tensor | None  # (B,) which moves are new on this tick; None if none is
     value: Callable[[Tensor], Tensor] | None = None
-    """The worth of ending a plan in each of some states. A controller that plans on a model seeks
-    reward plus this, in place of the target."""
+    """The worth ``(B, S)`` of ending a plan at ``(B, S, k)`` points. A controller that plans on a model
+    seeks reward plus this, in place of the target."""
+    skip: bool = False  # whether the controller may wait for the host, to leave out idle work
 
 
 class Steps(NamedTuple):

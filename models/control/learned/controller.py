@@ -2,51 +2,64 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from hebbgraph._checks import check_count
 
-from ...body.frame import STEPS_PER_UNIT, Body
+from ...body.frame import Body
+from ...body.noise import Noise
+from ...body.rows import Rows
+from ...body.signals import Move, Sight, Steps
 from ...body.spaces import Spaces, StateFunction
 from ...storage.archive import CheckpointError, Format, read, restore, write
-from ...storage.memo import pack, rebuild, unpack
-from ..protocol import Controller, Outcome, Transition
-from .attempt import Attempt, Driver
+from ...storage.memo import pack, unpack
+from ..batch import BatchController
 from .dynamics import Dynamics
-from .fitting import Fitter
-from .lookahead import Lookahead
+from .fitting import Fitter, fit_decisions, fit_steps
 from .replay import Replay, Sizes
+from .returns import ReturnDriver, action_repeat
+from .settings import Settings
 from .skill import WINDOW, Skill
-from .snapshot import Snapshot
+from .targets import TargetDriver
+from .units import standardise_decisions, standardise_steps
+from .upgrade import upgrade
 
-FORMAT = Format("hebbgraph controller", 1)
-PROBES = 30  # the newest rows of the replay that surely come from a new agent's probing steps
-SOON, LATER = 4, 16  # steps between two looks at its errors: in practice or after a surprise, and otherwise
-REHEARSAL = 32  # steps between updates while nothing surprises it
-BATCH = 96
-# In units. A network is never exact, yet it can learn most of what the body's linear fit took for noise.
-PRECISION = 0.06, 0.1
-RECENCY = 0.3  # the share of a batch that leans toward the newest steps
+FORMAT = Format("hebbgraph controller", 2)
+PROBES = 30  # the newest steps, on which a trained model is tested in a new body
+SURVEYED = 2000  # the newest steps, from which a model of steps takes its units
+RESCALING = 16  # ticks of practice between two such measurements
+FAR = 1e4  # steps from the model's origin, beyond which float32 would blur a body's place
 
 
-class LearnedController(Controller):
-    """Learn what actions do from every step taken, and steer by looking ahead on what was learnt.
+@dataclass
+class Schedule:
+    """Where the training stands."""
 
-    It is what ``controller="learned"`` makes. It first practises with random actions until it can
-    predict their effects, and it goes on learning wherever a step surprises it.
+    rewards: bool = False  # whether it plans for a search's values, and not for its targets
+    ticks: int = 0  # since the body was met
+    fresh: int = 0  # steps that the model has not been shown
+    waited: int = 0  # ticks since it was last shown some
+    fits: int = 0  # of a model of decisions
+    limit: int = 0  # the length at which an episode was cut short in practice, if one was
+
+
+class LearnedController(BatchController):
+    """Learn what actions do from every step taken, and steer by model-predictive control on that.
+
+    It is what ``controller="learned"`` makes. It first practises with random actions. A body that can
+    stop is then steered to the search's targets, and an underactuated one toward reward and value.
 
     Args:
         spaces: Those of the agent. :meth:`for_env` reads them from an env.
         seed: Fixes the first weights, the practice and the batches.
-        updates: Gradient updates for each step of practice, and afterwards the most in any four
-            steps. With 0 the weights stay as they are.
+        updates: Scales the number of gradient updates. With 0 the weights stay as they are.
         capacity: The steps that the replay buffer holds.
     """
 
@@ -66,11 +79,9 @@ class LearnedController(Controller):
             self.model = Dynamics(self.sizes, self.seed)
             self.fitter = Fitter(self.model)
             self.replay = Replay(self.sizes, int(capacity))
-        self.skill = Skill()
-        self._attempts = {True: Attempt(), False: Attempt()}
-        self._body: Body | None = None
-        self._driver: Driver | None = None
-        self._snapshot: Snapshot | None = None
+            self.noise = Noise(self.seed + 1)
+        self.settings, self.skill, self.schedule = Settings(), Skill(), Schedule()
+        self._drivers: list[TargetDriver | ReturnDriver] = []  # in a list, so as not to be a child module
 
     @classmethod
     def for_env(cls, env: Any, *, state: StateFunction | None = None, **options: int) -> Self:
@@ -84,12 +95,12 @@ class LearnedController(Controller):
 
     @property
     def loss(self) -> float | None:
-        """A running mean over recent updates; None before the first."""
+        """A moving average over recent updates; None before the first."""
         return self.skill.loss
 
     @property
     def ready(self) -> bool:
-        return self.skill.ready and self.skill.body == self._body
+        return self.skill.ready
 
     @property
     def reach(self) -> float:
@@ -105,121 +116,192 @@ class LearnedController(Controller):
 
     def tune(self, spaces: Spaces, body: Body) -> None:
         self._check(spaces)
-        self.spaces, self._body, self._driver = spaces, body, None
-        least, most = PRECISION
+        super().tune(spaces, body)
+        self._drivers.clear()
+        least, most = self.settings.finest, self.settings.coarsest
         stops = not (body.inertia or body.drifts)
         self.precision = body.unit * max(least, min(body.precision, most) if stops else body.precision)
 
-    def reset(self) -> None:
-        self._attempts[self.training], self._snapshot = Attempt(), None
-        if self.training:
-            self.replay.interrupt()
+    # Steering.
 
-    def begin(self, state: Tensor, target: Tensor, tolerance: float) -> None:
-        body, last = self._driving().body, self._attempts[self.training]
-        start, end = body.to_frame(state.tolist()), body.to_frame(target.tolist())
-        self._attempts[self.training] = Attempt(start, end, tolerance / body.unit, last.state, last.action)
+    @property
+    def driver(self) -> Any:
+        """What steers by the model as it now stands."""
+        if not self._drivers:
+            if "frame" not in self._modules:
+                raise RuntimeError("the controller has no body yet: give it to an agent, which calls tune")
+            kind = ReturnDriver if self.schedule.rewards else TargetDriver
+            with torch.inference_mode(False):
+                self._drivers.append(kind(self.model, self.spaces, self.body, self.settings))
+        if isinstance(driver := self._drivers[0], TargetDriver) and driver.sure != self.skill.sure:
+            driver.sure = self.skill.sure
+        return driver
 
-    def outcome(self, state: Tensor) -> Outcome:
-        return self._driving().outcome(self._attempts[self.training], state.tolist(), self.skill.sure)
+    def blank(self, bodies: int) -> Rows:
+        return self.driver.blank(bodies)
 
-    def forward(self, state: Tensor, observation: Tensor) -> Tensor:
-        driver, attempt = self._driving(), self._attempts[self.training]
-        if attempt.target:
-            sensed = self.sizes.sense(state, observation)
-            action = driver.steer(attempt, self._weights(), sensed, self.skill.sure)
-        else:
-            action = driver.babble(attempt, self._rng())
-        attempt.state, attempt.action = state.tolist(), action
-        return torch.tensor(action, dtype=torch.float64).to(state.device)
+    def judge(self, rows: Rows, sight: Sight) -> tuple[Rows, Tensor, Tensor]:
+        return self.driver.judge(self.driver.fitting(rows), sight)
 
-    def _watch(self, state: Tensor, action: Tensor) -> None:
-        """Be told, in place of ``forward``, of an action that another controller chose."""
-        self._attempts[self.training] = Attempt(state=state.tolist(), action=action.flatten().tolist())
+    @torch.no_grad()
+    def steer(self, rows: Rows, sight: Sight, move: Move) -> tuple[Rows, Tensor]:
+        return self.driver.steer(self.driver.fitting(rows), sight, move._replace(skip=True))
 
-    def learn(self, step: Transition) -> bool:
-        self.replay.add(step)
-        body, skill = self._body, self.skill
-        if body is None:
-            return False
-        moved = [x / scale for x, scale in zip(self.replay.echo, body.scale, strict=False)]
-        skill.surprised |= STEPS_PER_UNIT * self._attempts[True].deflection(moved) > skill.tolerance
-        wait = SOON if skill.surprised or not skill.ready else LATER
-        if skill.body == body and len(self.replay.pending) < wait:
-            return False
+    def practise(self, rows: Rows, sight: Sight) -> tuple[Rows, Tensor]:
+        return self.driver.babble(self.driver.fitting(rows), sight, self.noise)
+
+    def frozen(self) -> BatchController:
+        return self.driver.frozen()
+
+    # The model, as a search for underactuated bodies uses it.
+
+    def world_model(self) -> Self:
+        """From now on, plan for reward and for the values of the search that is given the result."""
+        self.schedule.rewards = True
+        self._drivers.clear()
+        return self
+
+    @property
+    def fits(self) -> int | None:
+        """How often the model of decisions has been fitted; None if it seeks targets instead."""
+        return self.schedule.fits if self.schedule.rewards else None
+
+    @property
+    def outlook(self) -> tuple[int, float, bool, float]:
+        """A decision's steps and discount, whether rewards say nothing yet, and the risk of a new place."""
+        facts = self.model.facts
+        return facts.repeat, self.settings.discount, facts.flat, facts.risk
+
+    def imagine(self, state: Tensor, observation: Tensor, plans: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For ``(n, S, L, m)`` plans: the change of state, the discounted return and the discount left."""
+        return self.driver.imagine(state, observation, plans)
+
+    def shares(self, actions: Tensor) -> Tensor:
+        """Actions as a plan holds them, between -1 and 1."""
+        return (actions.to(self.driver.middle) - self.driver.middle) / self.driver.radius.clamp(min=1e-30)
+
+    # Learning.
+
+    def study(self, rows: Rows, steps: Steps) -> bool:
         with torch.inference_mode(False), torch.no_grad():
-            rows = self.replay.flush()
-            if skill.body == body:
-                return self._study(body, rows)
-            self._adopt(body)
+            if not rows and self.skill.met:  # a new agent is probing; the old steps are of another world
+                self.replay.keep(0)
+                self.skill, self.schedule = Skill(loss=self.loss), Schedule()
+                self._drivers.clear()
+            self.record(steps)
+            if not rows:
+                return False
+            schedule = self.schedule
+            schedule.ticks, schedule.waited = schedule.ticks + 1, schedule.waited + 1
+            if not len(self.replay):
+                return False
+            if schedule.rewards:
+                self._study_decisions(rows, steps)
+            elif not self.skill.met:
+                self._meet()
+            elif schedule.waited >= self.settings.review and schedule.fresh:
+                return self._study_steps()
             return False
 
-    def _adopt(self, body: Body) -> None:
-        """Meet a new agent. Steps from another world are dropped, and what they taught is put to the test."""
-        if self.skill.body is not None:
-            self.replay.keep(PROBES)
-        misses, sizes = self.model.misses(self.replay.latest(PROBES), excused=1.0)
-        self.skill.meet(body, misses.mean().item(), sizes.mean().item(), trained=bool(self.fitter.updates))
-        if not self.skill.ready:
-            self._standardise(body)
+    def record(self, steps: Steps) -> None:
+        """Keep a tick's steps in the replay buffer."""
+        model = self.model
+        if not self.replay.written:
+            sensed, offset = self.sizes.sense(steps.state, steps.observation)[0], model.origin
+            far = model.sense(steps.state, steps.observation)[0].abs() > FAR * model.spread
+            if not self.fitter.updates or far[: self.sizes.state].any():
+                offset[0] = sensed.float()
+                offset[1] = sensed - offset[0]
+        self.schedule.fresh += self.replay.add(steps, model.origin)
 
-    def _study(self, body: Body, rows: Tensor) -> bool:
+    def _meet(self) -> None:
+        """Put what it has learnt elsewhere to the test."""
+        misses, sizes = self.model.misses(self.replay.latest(PROBES), excused=1.0)
+        trained = bool(self.fitter.updates) and not self.model.facts.repeat
+        self.skill.meet(misses.mean().item(), sizes.mean().item(), trained)
+        self.schedule.fresh = self.schedule.waited = 0
+        if not self.skill.ready:
+            self._standardise()
+
+    def _standardise(self) -> None:
+        plain = self.model.facts.plain
+        standardise_steps(self.model, self.replay.latest(SURVEYED), self.body)
+        if plain != self.model.facts.plain:
+            self._drivers.clear()
+
+    def _study_steps(self) -> bool:
         """Judge the model by steps that it has not seen, then update it as much as they call for."""
-        skill, rng = self.skill, self._rng()
-        if not skill.ready and skill.steps % LATER == 0:
-            self._standardise(body)
-        misses, sizes = (values.tolist() for values in self.model.misses(rows, excused=1.0))
-        verdicts = [skill.note(miss, size) for miss, size in zip(misses, sizes, strict=True)]
-        if skill.lapsed and len(skill.window) < len(rows) and self.replay.revisits(WINDOW, body.scale):
+        skill, schedule, settings = self.skill, self.schedule, self.settings
+        if not skill.ready and schedule.ticks % RESCALING < schedule.waited:
+            self._standardise()
+        misses, sizes = self.model.misses(self.replay.latest(min(schedule.fresh, WINDOW)), excused=1.0)
+        surprises = (misses > skill.tolerance * skill.size).sum().to(misses.dtype)
+        misses = torch.minimum(misses, 2 * sizes.clamp(min=skill.size))  # one wild step says little
+        *listed, size, surprised = torch.cat([misses, sizes.mean()[None], surprises[None]]).tolist()
+        improved = skill.note(listed, size)
+        if skill.lapsed and not skill.window and self.replay.revisits(WINDOW, self.driver.to_units):
             self.replay.keep(WINDOW)  # it fails where it used to do well, so the body itself has changed
             self.fitter.updates.clamp_(max=WINDOW)  # which also brings back a high learning rate
         if not skill.ready:
-            count = self.updates * len(rows)
-        elif max(misses) > skill.tolerance * skill.size:
-            count = self.updates
+            count = self.updates * min(schedule.fresh, settings.review * settings.burst)
+        elif surprised:
+            count = self.updates * min(math.ceil(surprised / settings.review), settings.burst)
         else:
-            count = min(self.updates, skill.steps % REHEARSAL < len(rows))
-        skill.surprised = False
-        for _ in range(count):
-            self._update(self.replay.sample(BATCH, rng, RECENCY))
-        return any(verdicts)
+            count = min(self.updates, schedule.ticks % settings.rehearsal < schedule.waited)
+        schedule.fresh = schedule.waited = 0
+        if count:
+            rates = [settings.rate * max(0.1, (1 + int(self.fitter.updates) / 300) ** -0.6)] * count
+            loss = fit_steps(self.model, self.fitter, self._sample, rates, settings)
+            skill.note_loss(loss, count)
+        return improved
 
-    def _update(self, rows: Tensor, rate: float | None = None) -> None:
-        """One gradient step on rows of a replay."""
-        self.skill.note_loss(self.fitter.step(self.model, rows, rate))
-        self._snapshot = None
+    def _sample(self) -> Any:
+        return self.replay.sample(self.settings.batch, self.noise, self.settings.recency)
 
-    def _standardise(self, body: Body) -> None:
-        self.model.standardise(self.replay.latest(2000), body)
-        self._driver = self._snapshot = None
+    def _study_decisions(self, rows: Rows, steps: Steps) -> None:
+        """End the practice when it has lasted long enough, and from then on refit the model at intervals."""
+        model, skill, schedule, settings = self.model, self.skill, self.schedule, self.settings
+        trained = bool(model.facts.repeat)
+        skill.met = True
+        if not skill.ready:
+            if steps.last is not None and "age" in rows:
+                cut = steps.last if steps.terminated is None else steps.last & ~steps.terminated
+                schedule.limit = max(schedule.limit, int((rows["age"] * cut).max()))
+            if self.replay.written < settings.practice or schedule.ticks < 2 * settings.hold:
+                return
+            if not trained:
+                steps_seen = self.replay.latest(len(self.replay))
+                model.facts.repeat = action_repeat(steps_seen, self.sizes.state, schedule.limit, settings)
+        repeat = model.facts.repeat
+        due = max(settings.refit * repeat, settings.ageing * self.replay.written)
+        if skill.ready and (schedule.fresh < due or schedule.waited < 2 * repeat):
+            return
+        decisions = self.replay.decisions(repeat)
+        if len(decisions.ended):
+            learning = self.updates and all(weight.requires_grad for weight in model.parameters())
+            if learning or not trained:
+                standardise_decisions(model, decisions, self.body)
+            count = round(settings.effort * self.updates * min(schedule.fresh / repeat, 2 * settings.refit))
+            skill.note_loss(fit_decisions(model, self.fitter, decisions, count, self.noise, settings), count)
+        skill.ready, schedule.fits, schedule.fresh, schedule.waited = True, schedule.fits + 1, 0, 0
 
-    def _rng(self) -> np.random.Generator:
-        """A stream that follows from the step count, so that there is none to save."""
-        return np.random.default_rng([self.seed, self.replay.written, len(self.replay.pending)])
-
-    def _weights(self) -> Snapshot:
-        if self._snapshot is None:
-            self._snapshot = Snapshot(self.model)
-        return self._snapshot
-
-    def _driving(self) -> Driver:
-        if self._body is None:
-            raise RuntimeError("the controller has no body yet: give it to an agent, which calls tune")
-        if self._driver is None:
-            self._driver = Driver(Lookahead(self.spaces, self._body, self._weights().plain))
-        return self._driver
+    # Saving.
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._snapshot = None
+        self._drivers.clear()
         return super()._apply(fn, recurse)
 
     def get_extra_state(self) -> Tensor:
-        return pack([self.skill, self._attempts[True]])
+        return pack([self.settings, self.skill, self.schedule])
 
     def set_extra_state(self, state: Tensor) -> None:
-        skill, attempt = unpack(state)
-        self.skill, self._driver, self._snapshot = rebuild(Skill, skill), None, None
-        self._attempts = {True: rebuild(Attempt, attempt), False: Attempt()}
+        settings, skill, schedule = unpack(state)
+        self.settings, self.skill, self.schedule = Settings(**settings), Skill(**skill), Schedule(**schedule)
+        self._drivers.clear()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        upgrade(state_dict, prefix, self.sizes, self.replay.capacity, self.seed)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def save(self, path: str | Path) -> None:
         """Write the network and its optimiser, but not the steps taken, to one safetensors file."""
@@ -228,12 +310,13 @@ class LearnedController(Controller):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read what :meth:`save` wrote, for a new agent."""
+        """Read what :meth:`save` wrote, in this release or an earlier one, for a new agent."""
         state, header = read(path, FORMAT)
         try:
             controller = cls(Spaces(**header["spaces"]), **header["options"])
+            upgrade(state, "", controller.sizes, controller.replay.capacity, controller.seed)
             restore(controller._portable(), state)
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        except (LookupError, RuntimeError, TypeError, ValueError) as error:
             raise CheckpointError(f"{path} is damaged: {' '.join(str(error).split()):.200}") from None
         return controller
 

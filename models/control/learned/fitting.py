@@ -1,22 +1,26 @@
-"""Gradient steps on a model of the body, with all of the optimiser's state in buffers."""
+"""Gradient steps on a model of the body."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.adam import adam
 
+from ...body.noise import Noise
 from .dynamics import Dynamics
+from .replay import Batch
+from .settings import Settings
 
-RATE = 0.01  # Adam's first learning rate; it falls to a tenth of that as updates mount up
-LASSO = 0.025  # the pull toward a body that is the same everywhere
+BETAS = 0.8, 0.99  # Adam's: short memories, since the data keep changing
+PROBED = 512  # decisions on which the reward's dependence on the state is measured
 
 
 class Fitter(nn.Module):
-    """Adam on a model's misses. It travels in a ``state_dict``, which ``torch.optim.Adam`` does not."""
+    """Runs ``torch.optim.Adam``, and keeps its state in buffers, which travel in a ``state_dict``."""
 
     moments: Tensor
     updates: Tensor
@@ -26,39 +30,90 @@ class Fitter(nn.Module):
         self.register_buffer("moments", torch.zeros(2, sum(weight.numel() for weight in model.parameters())))
         self.register_buffer("updates", torch.zeros((), dtype=torch.long))
 
-    def step(self, model: Dynamics, rows: Tensor, rate: float | None = None) -> float | None:
-        """Make one update and return its loss, or warn and return None if that is not finite."""
-        weights, count = list(model.parameters()), int(self.updates)
-        if not all(weight.requires_grad for weight in weights):  # frozen by its owner
+    def fit(self, model: Dynamics, loss: Callable[[int], Tensor], rates: Sequence[float]) -> float | None:
+        """Make an update on ``loss(i)`` at each learning rate, and return the mean loss.
+
+        An update whose loss or gradient is not finite is skipped, with a warning.
+        """
+        weights, losses = list(model.parameters()), []
+        if not rates or not all(weight.requires_grad for weight in weights):  # frozen by its owner
             return None
-        with torch.enable_grad():
-            misses, _ = model.misses(rows)
-            loss = nn.functional.smooth_l1_loss(misses, torch.zeros_like(misses), beta=0.1)
-            penalty = LASSO * model.place.norm() * model.aspects.square().sum(1).mean().sqrt()
-            gradient = torch.cat([g.flatten() for g in torch.autograd.grad(loss + penalty, weights)])
-        value, length = loss.item(), gradient.norm().item()
-        if not math.isfinite(value + length):
-            warnings.warn("the controller's loss is not finite, so the update is skipped", RuntimeWarning, 2)
-            return None
-        with torch.no_grad():
-            change, (mean, square) = torch.zeros_like(gradient), self.moments
-            adam(
-                [change],
-                [gradient / max(1.0, length)],
-                [mean],
-                [square],
-                [],
-                [torch.tensor(float(count))],
-                foreach=False,
-                amsgrad=False,
-                beta1=0.8,
-                beta2=0.99,
-                lr=RATE * max(0.1, (1 + count / 300) ** -0.6) if rate is None else rate,
-                weight_decay=0.0,
-                eps=1e-8,
-                maximize=False,
-            )
-            for weight, part in zip(weights, change.split([w.numel() for w in weights]), strict=True):
-                weight.add_(part.view_as(weight))
-        self.updates += 1
-        return value
+        optimiser = self._adam(weights)
+        for index, rate in enumerate(rates):
+            optimiser.zero_grad()
+            with torch.enable_grad(), torch.autocast(self.updates.device.type, enabled=False):
+                (value := loss(index)).backward()
+            norm = torch.cat([weight.grad.flatten() for weight in weights if weight.grad is not None]).norm()
+            if not math.isfinite(number := (value + 0 * norm).item()):
+                warnings.warn(
+                    "the controller's loss is not finite, so the update is skipped", RuntimeWarning, 2
+                )
+                continue
+            optimiser.param_groups[0]["lr"] = rate
+            optimiser.step()
+            losses.append(number)
+        optimiser.zero_grad()
+        self.updates += len(losses)
+        return sum(losses) / len(losses) if losses else None
+
+    def _adam(self, weights: list[nn.Parameter]) -> torch.optim.Adam:
+        fused = self.updates.device.type in ("cpu", "cuda")
+        optimiser = torch.optim.Adam(weights, betas=BETAS, fused=fused, foreach=False)
+        count = self.updates.float() if fused else self.updates.cpu().float()
+        parts = self.moments.split([weight.numel() for weight in weights], 1)
+        for weight, (mean, square) in zip(weights, parts, strict=True):
+            moments = {"exp_avg": mean.view_as(weight), "exp_avg_sq": square.view_as(weight)}
+            optimiser.state[weight] = {"step": count.clone(), **moments}
+        return optimiser
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (saved := state_dict.get(prefix + "moments")) is not None and saved.shape != self.moments.shape:
+            self.moments = self.moments.new_empty(2, saved.shape[-1])  # a network of another width
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def fit_steps(
+    model: Dynamics, fitter: Fitter, draw: Callable[[], Batch], rates: Sequence[float], settings: Settings
+) -> float | None:
+    """Fit a model of single steps to batches from ``draw``."""
+
+    def loss(_: int) -> Tensor:
+        penalty = settings.lasso * model.place.norm() * model.aspects.square().sum(1).mean().sqrt()
+        return model.step_loss(draw()) + penalty
+
+    return fitter.fit(model, loss, rates)
+
+
+def fit_decisions(
+    model: Dynamics, fitter: Fitter, batch: Batch, updates: int, noise: Noise, settings: Settings
+) -> float | None:
+    """Fit a model of decisions, then note what its rewards say."""
+    wanted, counted = model.targets(batch)
+    surprise = (wanted[:, -3].square() * counted[:, -3]).nan_to_num(0, 0)
+    odds = (1 + settings.rarity * (surprise + batch.ended / batch.ended.mean().clamp(min=1e-9))).cumsum(0)
+
+    def loss(_: int) -> Tensor:
+        picks = torch.searchsorted(odds, noise.uniform(settings.fit_batch) * odds[-1]).clamp(
+            max=len(odds) - 1
+        )
+        return model.decision_loss(batch.causes[picks], wanted[picks], counted[picks])
+
+    mean = fitter.fit(model, loss, [settings.fit_rate * (1 - index / updates) for index in range(updates)])
+    _appraise(model, batch, noise, settings)
+    return mean
+
+
+def _appraise(model: Dynamics, batch: Batch, noise: Noise, settings: Settings) -> None:
+    """Whether the rewards say where to go, and whether an ending can be worse than going on."""
+    first, second = batch.causes[(noise.uniform(2, PROBED) * len(batch.causes)).long() % len(batch.causes)]
+    actions, readout = model.sizes.action, model.readout(first)
+    shuffled = torch.cat([second[:, :-actions], first[:, -actions:]], 1)
+    sway = (model(first, readout) - model(shuffled, readout))[:, -3].std()
+    (usual, _, _), (deviation, _, _) = model.payoff
+    onward, ended = usual / (1 - settings.discount), batch.ended > 0
+    good, bad = (ended & (batch.rewards > onward)).any(), (ended & (batch.rewards < onward)).any()
+    varies = deviation > 1e-3 * usual.abs()
+    telling = (varies & (sway > settings.flat)) | good | (bad & (usual > 0))
+    stake = torch.maximum(deviation, usual.abs()) * bad
+    told, risk = torch.stack([telling.to(stake.dtype), stake]).tolist()
+    model.facts.flat, model.facts.risk = not told, settings.caution * risk

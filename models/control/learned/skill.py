@@ -5,19 +5,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from ...body.frame import Body
-
 SURPRISE = 0.15  # the error, as a share of a typical step, below which a prediction is good
 POOR = 0.45  # the error above which failed moves say little about the world
 WINDOW = 100  # steps between two judgements of the trend
 PRACTICE = 1000  # the most steps of practice
+SMOOTHING = 0.05  # the weight of one step in a moving average
 
 
 @dataclass
 class Skill:
-    """Errors are running means of misses over running means of effects: predicting nothing scores 1."""
+    """Errors are moving averages of misses over moving averages of effects: predicting nothing scores 1."""
 
-    body: Body | None = None  # the one to which all this applies
+    met: bool = False  # whether it has been put to the test in the present body
     steps: int = 0  # taken in that body
     ready: bool = False
     miss: float = 1.0
@@ -28,7 +27,6 @@ class Skill:
     least: float = 1.0  # the lowest such error, which is about what noise alone causes
     worst: float = 0.0  # the highest such error since the agent was last told to doubt its failures
     loss: float | None = None
-    surprised: bool = False  # by a step that has not yet been studied
 
     @property
     def error(self) -> float:
@@ -53,24 +51,25 @@ class Skill:
         """Moves are kept short, down to half their length, while the controller is poor."""
         return max(0.5, min(1.0, 1.0 + POOR - self.earlier))
 
-    def meet(self, body: Body, miss: float, size: float, trained: bool) -> None:
+    def meet(self, miss: float, size: float, trained: bool) -> None:
         """Start afresh in a body, with no practice if its first steps were well predicted."""
         self.ready = trained and miss < 1.5 * SURPRISE * size
         self.miss, self.size = (miss, size) if self.ready else (1.0, 1.0)
-        self.body, self.steps = body, 0
+        self.met, self.steps = True, 0
         self.earlier = self.least = self.error
         self.window, self.total, self.worst = [], 0.0, 0.0
 
-    def note(self, miss: float, size: float) -> bool:
-        """Count one prediction, and say whether a poor controller has just become a good one."""
+    def note(self, misses: list[float], size: float) -> bool:
+        """Count some predictions, of effects of a mean size. Say whether a poor model has become good."""
+        count, miss = len(misses), sum(misses) / len(misses)
         if not math.isfinite(miss + size):
-            miss = size = self.size
-        miss = min(miss, 2 * max(size, self.size))
-        self.steps += 1
-        self.miss += 0.05 * (miss - self.miss)
-        self.size += 0.05 * (size - self.size)
-        self.window.append(miss)
-        self.total += size
+            return False
+        rate = 1 - (1 - SMOOTHING) ** min(count, WINDOW // 4)
+        self.steps += count
+        self.miss += rate * (miss - self.miss)
+        self.size += rate * (size - self.size)
+        self.window += misses
+        self.total += size * count
         if not self.ready and self.sure:
             self.ready, self.earlier, self.window, self.total = True, self.error, [], 0.0
         self.least = min(self.least, self.earlier)
@@ -79,8 +78,8 @@ class Skill:
 
     def _judge(self) -> bool:
         """Go by the window's better misses: collisions spoil some steps, but a poor model spoils most."""
-        before, typical = self.earlier, sorted(self.window)[WINDOW // 3]
-        error = self.earlier = typical * WINDOW / self.total if self.total else before
+        before, typical = self.earlier, sorted(self.window)[len(self.window) // 3]
+        error = self.earlier = typical * len(self.window) / self.total if self.total else before
         self.window, self.total = [], 0.0
         if not self.ready:
             self.ready = 0.9 * before < error < POOR
@@ -89,6 +88,7 @@ class Skill:
         self.worst = error if improved else max(self.worst, min(before, error))
         return improved
 
-    def note_loss(self, loss: float | None) -> None:
+    def note_loss(self, loss: float | None, updates: int) -> None:
+        rate = 1 - (1 - SMOOTHING) ** updates
         if loss is not None:
-            self.loss = loss if self.loss is None else self.loss + 0.05 * (loss - self.loss)
+            self.loss = loss if self.loss is None else self.loss + rate * (loss - self.loss)

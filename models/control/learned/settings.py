@@ -1,0 +1,56 @@
+"""The learned controller's tuning constants. They are saved with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A *unit* is the frame's unit of length, and a *decision* is one action with its repeats."""
+
+    # Both kinds of planning.
+    samples: int = 64  # plans tried in each round: better plans against time
+    elite: int = 4  # the best of a round, about whose mean half of the next is drawn
+
+    # Seeking a target.
+    stray: float = 0.5  # the cost of leaving the straight line, against being as far from the target
+    fading: float = 0.7  # the weight of a step's straying against the last one's, as it is planned again
+    creep: float = 0.03  # units; a shorter predicted step is taken for standing still
+    thrift: float = 0.02  # the squared miss, in units, that an underactuated body accepts to save full effort
+    progress: float = 0.015  # units gained in a step that count as progress: patience against futile pushing
+    blocked: float = 0.2  # a step under this share of its predicted length has met a wall
+    finest: float = 0.06  # units; the least tolerance, since a network is never exact
+    coarsest: float = 0.1  # and the most for a body that stops at once, whose "noise" can mostly be learnt
+    review: int = 4  # ticks between two looks at the prediction errors: quick repair against time
+    rehearsal: int = 32  # ticks between updates while nothing is surprising
+    burst: int = 8  # the most by which many bodies multiply the updates
+    batch: int = 96  # steps in an update
+    recency: float = 0.3  # the share of a batch that leans toward the newest steps
+    rate: float = 0.01  # Adam's first learning rate, which falls to a tenth
+    lasso: float = 0.025  # the pull toward a body that is the same everywhere
+
+    # Seeking reward.
+    practice: int = 400  # steps of random actions before the first fit
+    hold: int = 8  # steps for which each of them is held
+    stride: float = (
+        0.17  # standard deviations that a decision should move the median axis: sight against finesse
+    )
+    longest: int = 6  # the most steps in a decision
+    choices: int = 40  # the fewest decisions that the repeat may leave in a time-limited episode
+    horizon: int = 12  # decisions in a plan: foresight against time and compounding error
+    discount: float = 0.99  # per decision
+    colour: float = 0.8  # the correlation of a plan's noise from one decision to the next
+    refit: int = 100  # decisions between two fits, at first: fresh knowledge against time
+    ageing: float = 0.04  # later, this share of all decisions so far, if that is more
+    effort: float = 1.5  # updates for each decision, in multiples of the `updates` option
+    fit_batch: int = 192  # decisions in an update
+    fit_rate: float = 0.008  # Adam's learning rate, which falls to zero within each fit
+    rarity: float = (
+        0.25  # how much oftener large rewards and endings are drawn; a robust loss ignores rare rows
+    )
+    flat: float = (
+        0.1  # standard deviations; a reward that the state sways by less says nothing of where to go
+    )
+    caution: float = 0.5  # where endings are bad, the rewards that a decision in a barely known place costs
+    near: float = 3.0  # units; the distance from a goal at which a decision costs half the most
