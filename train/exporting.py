@@ -100,7 +100,30 @@ def _onnx(program: torch.export.ExportedProgram, inputs: tuple[Any, Any, Any], s
             verbose=False,
         )
     assert graph is not None
-    return graph.model_proto.SerializeToString()
+    return _without_boolean_where(graph.model_proto).SerializeToString()
+
+
+def _without_boolean_where(model: Any) -> Any:
+    """ONNX allows ``Where`` on booleans, but onnxruntime has no kernel for it. This casts to bytes and back."""
+    from onnx import TensorProto, helper
+
+    graph, nodes = model.graph, []
+    typed = (*graph.value_info, *graph.output)
+    flags = {value.name for value in typed if value.type.tensor_type.elem_type == TensorProto.BOOL}
+    for node in graph.node:
+        if node.op_type != "Where" or (result := node.output[0]) not in flags:
+            nodes.append(node)
+            continue
+        yes, no, chosen = (f"{result}_{part}" for part in ("yes", "no", "chosen"))
+        nodes += [
+            helper.make_node("Cast", [node.input[1]], [yes], to=TensorProto.UINT8),
+            helper.make_node("Cast", [node.input[2]], [no], to=TensorProto.UINT8),
+            helper.make_node("Where", [node.input[0], yes, no], [chosen]),
+            helper.make_node("Cast", [chosen], [result], to=TensorProto.BOOL),
+        ]
+    graph.ClearField("node")
+    graph.node.extend(nodes)
+    return model
 
 
 @contextmanager

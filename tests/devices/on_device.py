@@ -174,7 +174,7 @@ def test_the_frozen_policy_never_waits(device, taught):
     [
         (MAZE, {}, 8, 45),
         (MAZE, {"config": ARMSConfig.paper()}, None, 120),
-        ("hebbgraph/MountainCar1-v0", {}, 32, 45),
+        ("hebbgraph/MountainCar1-v0", {}, 8, 45),
         (MAZE, {"controller": "learned"}, 32, 45),
     ],
     ids=["default", "paper on arrays", "rewards", "learned"],

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
 torch.utils.backend_registration._setup_privateuseone_for_python_backend(rename="standin")
+torch.standin.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 DEVICE = torch.device("standin:0")
 
 aten = torch.ops.aten
@@ -125,16 +126,17 @@ class Constructors(TorchFunctionMode):
                 args[1:],
                 {"dtype": args[0].dtype, "device": DEVICE, **kwargs},
             )
-        sent = (
-            torch.device(kwargs.get("device") or "cpu").type == DEVICE.type if function in BUILDERS else False
-        )
+        default = torch.utils._device.CURRENT_DEVICE or "cpu"
+        sent = function in BUILDERS and torch.device(kwargs.get("device") or default).type == DEVICE.type
         if sent and not isinstance(args[0], torch.Tensor):
             return function(*args, **{**kwargs, "device": "cpu"}).to(DEVICE)
         if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Remote):
             tensor, index, *value = args
             index = tuple(map(listed, index)) if isinstance(index, tuple) else listed(index)
             value = [
-                each if isinstance(each, torch.Tensor) else torch.tensor(each, dtype=tensor.dtype)
+                each
+                if isinstance(each, torch.Tensor)
+                else torch.tensor(each, dtype=tensor.dtype, device="cpu")
                 for each in value
             ]
             args = (tensor, index, *value)
@@ -144,7 +146,7 @@ class Constructors(TorchFunctionMode):
 def listed(index):
     if not isinstance(index, list):
         return index
-    return torch.tensor(index) if index else torch.zeros(0, dtype=torch.long)
+    return torch.tensor(index, device="cpu") if index else torch.zeros(0, dtype=torch.long, device="cpu")
 
 
 @contextmanager

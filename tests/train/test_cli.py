@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -15,6 +16,17 @@ def test_help_and_version_import_nothing_heavy():
     )
     lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
     assert (lines[0], lines[-1]) == (f"hebbgraph {__version__}", "set()")
+
+
+@pytest.mark.parametrize("argv", [["--help"], ["bench", "--help"]])
+def test_a_reader_that_has_left_gets_no_complaint(argv):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [sys.executable, "-m", "hebbgraph.train.cli", *argv], stdout=writer, stderr=subprocess.PIPE
+    )
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
 
 
 @pytest.mark.parametrize("command", COMMANDS)

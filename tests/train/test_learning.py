@@ -145,8 +145,43 @@ def test_a_goal_in_the_info_is_headed_for():
 
 
 @pytest.mark.parametrize("goal", ["the kitchen", np.zeros(29), None, {"x": 1}, [np.nan, 0], 3])
-def test_a_goal_that_is_no_point_is_passed_over(goal):
-    assert_same(learn(*fresh(Room({"goal": goal})), 60), learn(*fresh(Room()), 60))
+def test_a_goal_that_is_no_point_is_passed_over_with_a_warning(goal):
+    with pytest.warns(UserWarning, match=r'info\["goal"\] is passed over'):
+        agent = learn(*fresh(Room({"goal": goal})), 60)
+    assert_same(agent, learn(*fresh(Room()), 60))
+
+
+@pytest.mark.parametrize(
+    ("state", "goal", "expected"),
+    [
+        (lambda seen: 2 * seen, [1, 3], [2, 6]),
+        (lambda seen: seen[1:], [1, 3], [3]),
+        (lambda seen: seen[1:], [4], [4]),
+    ],
+)
+def test_a_goal_that_is_an_observation_goes_through_the_state_function(state, goal, expected):
+    env, goals = Room({"goal": np.array(goal, float)}), []
+    agent = ARMS.for_env(env, state=state)
+    agent.register_forward_pre_hook(lambda _, given: goals.append(given[1].tolist()))
+    learn(agent, env, 2)
+    assert goals == [expected] * 2
+
+
+def test_an_env_that_draws_from_numpys_global_stream_is_seeded_and_the_users_is_kept():
+    class Careless(Room):
+        def step(self, action):
+            return super().step(action + 0.1 * np.random.normal())
+
+    agents, draws = [], []
+    for user, callback in ((1, None), (2, lambda step: draws.append(np.random.rand()))):
+        np.random.seed(user)
+        np.random.normal()  # leaves the second of a pair waiting
+        agents.append(learn(*fresh(Careless()), 50, callback=callback))
+        oracle = np.random.RandomState(user)
+        oracle.normal()
+        assert draws == oracle.rand(len(draws)).tolist()
+        assert np.random.normal(size=3).tolist() == oracle.normal(size=3).tolist()
+    assert_same(*agents)
 
 
 def test_mistakes_are_named_before_any_step():
@@ -163,14 +198,15 @@ def test_mistakes_are_named_before_any_step():
     assert agent.steps == env.resets == 0
 
 
-def test_the_progress_bar_shows_steps_vertices_and_loss(capsys):
+def test_the_progress_bar_shows_steps_controller_vertices_and_loss(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")
     env, controller = Room(), ProportionalController()
     controller.loss = 0.125
     agent = learn(ARMS.for_env(env, controller=controller), env, 90, progress=True)
     shown = capsys.readouterr()
     assert shown.out == ""
     assert "90/90" in shown.err
-    assert f"{agent.segraph.n_vertices} vertices, loss 0.125" in shown.err
+    assert f"ProportionalController, {agent.segraph.n_vertices} vertices, loss 0.125" in shown.err
 
 
 def test_it_keeps_neither_the_agent_nor_the_env_alive():

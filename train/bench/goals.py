@@ -15,7 +15,7 @@ from hebbgraph.train import learn
 from hebbgraph.train.baselines.settings import SACSettings
 
 from .suite import Condition, Figures, Options, Results
-from .tables import cell, column, median, quartiles, table, verdict
+from .tables import cell, column, median, quartiles, steps_until, table, verdict
 
 U_MAZE = "gymnasium_robotics:PointMaze_UMaze-v3"
 BUDGETS = {
@@ -26,6 +26,9 @@ BUDGETS = {
     "ogbench:pointmaze-large-v0": 40_000,
 }
 TARGET = 0.95
+MEDIUM, BODIES = "gymnasium_robotics:PointMaze_Medium-v3", (1, 16)
+FIRST_CHECK, SPACING = 100, 1.2  # the tick of the first score, and the ratio of each to the last
+TICKS = "ticks to the target"
 SCORING_SEED = 1_000_000  # beyond those of the training episodes
 
 Policy = Callable[[Any, Any], np.ndarray]
@@ -42,6 +45,24 @@ def goal_trial(
     return {"steps": agent.steps, "success": success, "vertices": agent.segraph.n_vertices}
 
 
+def ticks_trial(seed: int, world: str, bodies: int, steps: int, episodes: int) -> Figures:
+    """The ticks that so many bodies in an ``AsyncVectorEnv`` take to reach the target, or None."""
+    with (
+        closing(gym.make_vec(world, bodies, vectorization_mode="async")) as envs,
+        closing(gym.make(world)) as env,
+    ):
+        agent, ticks = ARMS.for_env(envs, seed=seed), FIRST_CHECK
+        while ticks * bodies <= steps:
+            learn(agent, envs, ticks * bodies - agent.steps).eval()
+            if (
+                success_rate(env, lambda seen, _: agent(seen).numpy(), episodes, agent.reset, TARGET)
+                >= TARGET
+            ):
+                return {"bodies": bodies, "ticks": ticks}
+            ticks = round(ticks * SPACING)
+    return {"bodies": bodies, "ticks": None}
+
+
 def sac_trial(seed: int, world: str, steps: int, episodes: int, settings: SACSettings) -> Figures:
     """SAC with hindsight replay, scored on its mean action."""
     from hebbgraph.train.baselines.sac_her import learn_sac_her
@@ -53,9 +74,12 @@ def sac_trial(seed: int, world: str, steps: int, episodes: int, settings: SACSet
 
 
 def success_rate(
-    env: gym.Env, policy: Policy, episodes: int, begin: Callable[[], None] | None = None
+    env: gym.Env, policy: Policy, episodes: int, begin: Callable[[], None] | None = None, least: float = 0.0
 ) -> float:
-    """The share of episodes in which the env reports success. Every agent meets the same episodes."""
+    """The share of episodes in which the env reports success. Every agent meets the same episodes.
+
+    Once the share can no longer come to ``least``, the rest count as failures and are not played.
+    """
     tasks, won = getattr(env.unwrapped, "num_tasks", 0), 0
     for episode in range(episodes):
         np.random.seed(SCORING_SEED + episode)  # OGBench places starts and goals by the global generator
@@ -68,6 +92,8 @@ def success_rate(
             observation, _, terminated, truncated, info = env.step(policy(observation, goal))
             over = bool(info["success"] or terminated or truncated)
         won += bool(info["success"])
+        if won + episodes - 1 - episode < least * episodes:
+            break
     return won / episodes
 
 
@@ -83,8 +109,16 @@ def conditions(options: Options) -> list[Condition]:
         if world == U_MAZE:
             needs = module, "stable_baselines3"
             chosen.append(
-                Condition(f"{name}, SAC+HER", sac_trial, params | {"settings": SACSettings()}, seeds, needs)
+                Condition(
+                    f"{name}, SAC+HER (untuned)", sac_trial, params | {"settings": SACSettings()}, 1, needs
+                )
             )
+    for bodies in BODIES:
+        params = {"world": MEDIUM, "bodies": bodies, "steps": 100 * bodies if options.quick else 40_000}
+        name = f"{TICKS}, {bodies} {'body' if bodies == 1 else 'bodies'}"
+        chosen.append(
+            Condition(name, ticks_trial, params | {"episodes": episodes}, seeds, ("gymnasium_robotics",))
+        )
     return chosen
 
 
@@ -92,12 +126,22 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
     rows = table(
         "Other people's worlds",
         *("World", "Agent", "Steps", "Seeds", "Success", "Worst seed", f"Median ≥ {TARGET}"),
-        caption="(Q1, median, Q3) of the share of episodes that the env calls a success.",
+        caption="The share of episodes that the env calls a success: (Q1, median, Q3), or one seed's own.",
     )
     for name, trials in results.items():
-        if trials:
+        if trials and not name.startswith(TICKS):
             (world, agent), success = name.split(", "), column(trials, "success")
             met = (median(success) or 0) >= TARGET if agent == "ARMS" and not options.quick else None
             scores = quartiles(success, ".2f"), cell(min(success), ".2f"), verdict(met)
             rows.add_row(world, agent, f"{trials[0]['steps']:,}", str(len(trials)), *scores)
-    yield rows
+    if rows.row_count:
+        yield rows
+    rows = table(f"Ticks to a success of {TARGET} in {MEDIUM.partition(':')[2]}", "Bodies", "Seeds", "Ticks")
+    rows.caption = (
+        f"(Q1, median, Q3), in an AsyncVectorEnv. Each check comes {SPACING} times as late as the last."
+    )
+    for name, trials in results.items():
+        if trials and name.startswith(TICKS):
+            rows.add_row(str(trials[0]["bodies"]), str(len(trials)), steps_until(column(trials, "ticks")))
+    if rows.row_count:
+        yield rows

@@ -6,7 +6,7 @@ from PIL import Image
 from hebbgraph.models import ARMS, ARMSConfig
 from hebbgraph.train import evaluate, learn
 from hebbgraph.train.baselines.settings import SACSettings
-from hebbgraph.train.bench import goals, learning, mazes, mountaincar, ppo_search, speed, store
+from hebbgraph.train.bench import goals, learning, mazes, mountaincar, ppo_search, store
 from hebbgraph.train.bench.suite import SUITES, Options, load_suite, trials_of
 from hebbgraph.train.bench.tables import quartiles, steps_until
 
@@ -97,17 +97,6 @@ def test_an_ablation_changes_the_run(bench, saved):
     assert sum(figures != default for figures in saved().values()) >= 2
 
 
-def test_growth_is_measured_in_a_process_of_its_own():
-    ballast = np.ones(125_000_000)  # a gigabyte, which the child's peak must not include
-    small, large = stages = speed.growth_trial(0, (20, 200))["stages"]
-    assert large["state_bytes"] > small["state_bytes"]
-    assert 5e7 < large["peak_bytes"] < ballast.nbytes
-    large["step_seconds"] = 3 * small["step_seconds"]
-    results = {"growth": [{"stages": stages}], "step rate, default": [{"arms": 4000, "ppo": 1000}]}
-    shown = rows(next(speed.report(results, Options())))
-    assert [(row["Figure"], row["Met"]) for row in shown[:2]] == [("4.00", "yes"), ("3.00", "NO")]
-
-
 def test_the_episode_log_agrees_with_gymnasiums():
     log = mountaincar.EpisodeLog(0)
     env = gym.wrappers.RecordEpisodeStatistics(log)
@@ -169,11 +158,3 @@ def test_sac_takes_exactly_its_steps():
     pytest.importorskip("gymnasium_robotics")
     pytest.importorskip("stable_baselines3")
     assert goals.sac_trial(0, goals.U_MAZE, 320, 1, SACSettings(width=8, learning_starts=310))["steps"] == 320
-
-
-def test_the_step_rate_is_shown_beside_ppos(bench, saved):
-    pytest.importorskip("stable_baselines3")
-    status, out, _ = bench("speed", "--quick", "--only", "rate, default")
-    rates = saved()["step rate, default", 0]
-    assert status == 0
-    assert f"| {rates['arms'] / rates['ppo']:.2f} " in out

@@ -1,13 +1,19 @@
+import json
 import re
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hebbgraph
 from hebbgraph.models import ARMSConfig
 from hebbgraph.train import _extras
 from hebbgraph.train.bench import session, store
+from hebbgraph.train.bench.publish import filled
 from hebbgraph.train.bench.suite import Condition
+
+DOCS = Path(__file__).parents[3] / "docs"
 
 
 def ran(log):
@@ -110,6 +116,9 @@ def test_a_missing_extra_is_named_before_any_work(toy, bench, monkeypatch):
         ("--report", "holds no trial"),
         ("--maps absent.txt", "absent.txt"),
         ("speed --maps absent.txt", "learning suite"),
+        ("--quick --data here", "--quick"),
+        ("speed --device cuda:99", "is not available"),
+        ("goals --device meta", "run on the CPU alone"),
     ],
 )
 def test_a_mistake_gets_one_line(bench, flags, cause):
@@ -122,3 +131,38 @@ def test_an_output_that_cannot_be_written_is_refused_before_any_work(toy, bench,
     toy.CONDITIONS.append(Condition("a", toy.interrupt))
     (tmp_path / "out").write_text("a file")
     assert bench()[0] == 2
+
+
+def test_a_data_file_gathers_runs_and_reports_alone(toy, bench, tmp_path):
+    toy.CONDITIONS += [Condition(name, toy.draw, {"x": name}, seeds=2) for name in "ab"]
+    data = "--data", tmp_path / "data"
+    bench("--only", "a", *data)
+    bench("--only", "b", "--seeds", 1, *data, out="elsewhere")
+    assert bench("--report", *data, out="empty") == (0, "a has 2; b has 1\n", "")
+    assert bench("--report", "--only", "a", "--seeds", 1, *data)[1] == "a has 1\n"
+    kept = json.loads((file := tmp_path / "data/learning.json").read_text())
+    assert kept["a"]["figures"]["1"]["draws"][0] == pytest.approx(np.random.RandomState(1).rand(), rel=1e-5)
+    for damage in ("", "[]", '{"a": {}}', '{"a": {"figures": {"0": 3}}}'):
+        file.write_text(damage)
+        for flag in ("--report", "--fresh"):
+            assert "is not a suite's data file" in bench(flag, *data)[2]
+        assert file.read_text() == damage
+
+
+def test_a_marked_table_is_written_from_the_data_and_the_rest_is_left(tmp_path):
+    figures = {str(seed): {"steps": 9, "success": seed / 4} for seed in range(5)}
+    (tmp_path / "goals.json").write_text(json.dumps({"PointMaze_UMaze-v3, ARMS": {"figures": figures}}))
+    before, after = "| mine |\n\n<!-- table goals: Other -->\n", "\n*Mine.* So is this.\n\n| mine |\n"
+    page = filled(before + after, tmp_path)
+    assert page.startswith(before)
+    assert page.endswith(after)
+    assert "| PointMaze_UMaze-v3 | ARMS | 9 | 5 | (0.25, 0.50, 0.75) | 0.00 | NO |" in page
+    assert filled(page.replace("0.50", "0.99"), tmp_path) == page
+    with pytest.raises(ValueError, match="no table 'Another'"):
+        filled(before.replace("Other", "Another"), tmp_path)
+
+
+@pytest.mark.parametrize("page", sorted(DOCS.glob("*.md")), ids=lambda page: page.name)
+def test_the_manuals_tables_are_those_of_its_data(page):
+    text = page.read_text(encoding="utf-8")
+    assert filled(text, DOCS / "data") == text, "run python -m hebbgraph.train.bench.publish docs"

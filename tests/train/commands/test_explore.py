@@ -1,15 +1,19 @@
 import json
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from PIL import Image
+from scipy import ndimage
 
 from hebbgraph.models import ARMS, ARMSConfig
-from hebbgraph.train import evaluate, learn
+from hebbgraph.train import evaluate, learn, plots
 from hebbgraph.train.cli import main
 from hebbgraph.train.commands import _report
 
@@ -44,7 +48,7 @@ def here(tmp_path, monkeypatch):
 @pytest.fixture
 def undrawn(monkeypatch):
     """The pictures take most of a short run's time."""
-    monkeypatch.setattr(_report, "draw", lambda *_: None)
+    monkeypatch.setattr(_report, "draw", lambda *_: [])
 
 
 def explore(line, out="run"):
@@ -110,6 +114,53 @@ def test_a_resumed_run_equals_an_unbroken_one(flags):
     torch.testing.assert_close(one.state_dict(), other.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.usefixtures("undrawn")
+def test_many_bodies_resume_as_many_or_as_another_number():
+    flags = "5x5 --options side=2 episodic=true episode_steps=25 --episodes 2 --envs 4"
+    explore(f"{flags} --steps 241")
+    resumed, unbroken = (
+        explore("--resume --steps 156 --episodes 2"),
+        explore(f"{flags} --steps 400", "unbroken"),
+    )
+    assert (resumed["envs"], resumed["steps"], resumed["reach"]) == (4, 400, None)
+    assert len(resumed["returns"]) >= 12
+    assert {name for name in unbroken if resumed[name] != unbroken[name]} <= {"seconds", "curve"}
+    assert explore("--resume --envs 1 --steps 3 --episodes 1")["steps"] == 403
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_run_folder_of_release_0_1_0_navigates_and_resumes():
+    shutil.copytree(Path(__file__).with_name("run-0.1.0"), "run")
+    before = json.loads(Path("run/summary.json").read_text())
+    assert main(["navigate", "run", "--start", "0", "0", "--goal", "6", "6"]) == 0
+    after = explore("--resume --steps 80 --envs 4 --pairs 4 --points 1")
+    assert (after["steps"], after["reach"], after["controller"]) == (before["steps"] + 80, 1, "pid")
+    assert after["curve"][:-1] == before["curve"]
+
+
+def test_the_arm_is_told_its_periods_and_no_line_crosses_the_picture():
+    explore("arm --envs 16 --steps 3200 --pairs 3 --points 1")
+    agent, ax = ARMS.load("run/agent.safetensors"), Figure().subplots()
+    assert agent.segraph.body.periods == pytest.approx([2 * np.pi] * 2)
+    graph = agent.segraph.arrays()
+    assert np.abs(np.diff(graph["centres"][graph["edges"]], axis=1)).max() > 5  # some cross a seam
+    plots.segraph(ax, agent, gym.make_vec("hebbgraph/Arm-v0", 2))
+    assert max(np.ptp(line, axis=0).max() for line in ax.collections[-1].get_segments()) < 2
+    assert (
+        main(
+            [
+                "navigate",
+                "run",
+                "--start",
+                *map(str, graph["centres"][0]),
+                "--goal",
+                *map(str, graph["centres"][5]),
+            ]
+        )
+        == 0
+    )
+
+
 def parts(summary):
     return {} if summary["config"]["prior"] == "naive" else {"reachable": print}
 
@@ -134,7 +185,7 @@ def test_a_run_is_neither_overwritten_unasked_nor_resumed_as_another(refuses):
         "--step 0.4": "another world",
         "--seed 1": "--seed is 0, not 1",
         "--preset paper": "--preset is default, not paper",
-        "--controller learned": "--controller is pid",
+        "--controller learned": "--controller is auto",
         "--max-vertices 9": "--max-vertices is 20000, not 9",
         "--overwrite": "not both",
     }.items():
@@ -166,7 +217,7 @@ def test_a_map_may_move_but_not_change(refuses, monkeypatch):
     Path("s.scen").write_text("version 1\n0\ta.map\t5\t3\t0\t0\t1\t0\t1\n0\ta.map\t5\t3\t0\t2\t4\t2\t4\n")
     summary = explore(f"'{name}' --steps 500 --start 4.5 0.5 --step 0.3 --radius 0.1 --scenarios s.scen")
     assert (summary["trips"], summary["reach"]) == (2, 1)
-    monkeypatch.setattr(_report, "draw", lambda *_: None)
+    monkeypatch.setattr(_report, "draw", lambda *_: [])
     Path(name).write_text(MAP.replace("..@..", "..@@.", 1))
     refuses("--resume --out run", "it has changed since")
     Path(name).unlink()
@@ -175,13 +226,16 @@ def test_a_map_may_move_but_not_change(refuses, monkeypatch):
     assert explore("moved.map --resume --steps 1 --pairs 2")["world"] == str(Path("moved.map").resolve())
 
 
-def test_a_gymnasium_id_gives_returns_in_place_of_reach():
-    summary = explore("MountainCarContinuous-v0 --steps 2000 --episodes 1")
-    assert summary["reach"] is None
-    assert summary["episodes"] == 1
-    assert -100 <= summary["mean_return"] <= 100
-    assert 0 < summary["returns"][0][0] <= 999
-    assert Path("run/segraph.png").exists()
+def test_a_gymnasium_id_gives_returns_and_values_and_no_success(capsys):
+    summary = explore("Pendulum-v1 --steps 480 --envs 2 --episodes 2 --options max_episode_steps=60")
+    assert (summary["reach"], summary["success"], summary["episodes"]) == (None, None, 2)
+    assert summary["steered_by"] == "learned controller"
+    assert -17 * 60 < summary["mean_return"] < 0
+    assert [steps for steps, _ in summary["returns"][:3]] == [120, 120, 242]
+    shown = capsys.readouterr().out
+    assert "success" not in shown
+    assert "run/values.png" in shown
+    assert len(Image.open("run/values.png").getcolors(1 << 24)) > 100
 
 
 def test_a_module_in_this_folder_and_episodes_that_never_end(refuses, monkeypatch):
@@ -206,15 +260,17 @@ def test_the_learned_controllers_loss_is_recorded():
 @pytest.mark.usefixtures("undrawn")
 def test_the_animation_grows_and_a_resumed_run_adds_to_it(monkeypatch):
     monkeypatch.setattr("hebbgraph.train.commands._recorder.FRAMES", 3)
-    explore(f"{SMALL} --steps 150 --animate")
-    explore(f"{SMALL} --steps 300 --animate --resume")
+    explore("5x5 --options side=3 --pairs 1 --points 1 --envs 3 --steps 240 --animate")
+    explore("--pairs 1 --points 1 --steps 300 --animate --resume")
     with Image.open("run/segraph.gif") as gif:
         assert gif.n_frames == 6
         blue = []
         for frame in (0, 2, 5):
             gif.seek(frame)
             blue.append(sum(n for n, (r, _, b) in gif.convert("RGB").getcolors() if b > r + 10))
+        red = np.array(gif.convert("RGB"), int) @ [1, -1, -1] > 60
     assert blue[0] < blue[1] < blue[2]
+    assert 2 <= ndimage.label(red)[1] <= 3  # the bodies, of which two may touch
 
 
 @pytest.mark.parametrize(
@@ -234,6 +290,9 @@ def test_the_animation_grows_and_a_resumed_run_adds_to_it(monkeypatch):
         ("--save-every nan", "--save-every"),
         ("--max-vertices 1", "max_vertices"),
         ("--controller clever", "clever"),
+        ("--envs 0", "--envs must be at least 1"),
+        ("--envs 2 --preset paper", "train one body"),
+        ("--options num_envs=2", "as --envs"),
         ("--resume", "no run here"),
         ("--out file", "is a file"),
         ("--out file/run", "file/run: Not a directory"),
