@@ -17,7 +17,7 @@ from ..body.signals import Move, Sight, Status, Steps
 from ..segraph.growth import Routes, Search
 from ..segraph.priors import Prior
 from ..segraph.segraph import Segraph
-from .frozen import frozen_routes
+from .frozen import PaperGuide, frozen_edges
 from .geometry import distance, holders, indices, tensor, within_field
 from .goals import best_paid, goal_edge, toward_goal
 from .mutation import Mutation
@@ -284,7 +284,10 @@ class PaperSearch(Search):
         return indices(self.segraph, [self.life.trip.status.code])
 
     def routes(self) -> Routes:
-        return frozen_routes(self.segraph, self.life.rules, self.life.threshold.average)
+        return Routes(frozen_edges(self.segraph, self.life.rules))
+
+    def guide(self) -> PaperGuide:
+        return PaperGuide(self.segraph, self.life.rules, self.precision, self.noise.seed)
 
     def get_extra_state(self) -> Tensor:
         return torch.frombuffer(bytearray(json.dumps(asdict(self.life)).encode()), dtype=torch.uint8)

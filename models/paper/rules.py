@@ -18,7 +18,6 @@ class Rules:
     adaptation: float = 0.2  # the weight of the newest gap in each step size; higher is less steady (β)
     rise_share: float = 0.13  # of its gap, that a rise aims to close; higher shuts good edges too (λ⁺)
     fall_share: float = 0.75  # the same for a fall; lower costs more searches for a path (λ⁻)
-    average_weight: float = 0.01  # of the newest level in the moving average that frozen trips start from
 
     # Stress (c), for each attempt. Higher refines sooner, but leaves routes with less affordance.
     variance_stress: float = 0.5
@@ -46,8 +45,12 @@ class Rules:
     # Goals
     tie: float = 0.999  # of the highest epistemic score, the share that counts as equal to it
     reluctance: float = 20.0  # the lead in reward, in mean deviations, that gives even odds of exploiting
-    fringe: float = 0.1  # the least activation at the caller's goal of a field from which it is tried
+    fringe: float = 0.1  # the least activation of a field from which a goal, or a frozen move, is tried
     goal_shift: float = 0.5  # units; a goal that moves less is followed without a new route
+
+    # A frozen agent
+    caution: float = 4.0  # an edge costs its reliability to minus this power; higher goes further round
+    setback: float = 20.0  # the factor on a move's cost each time it fails; lower tries it more often
 
     # Limits that keep every step and every move finite
     decisions: int = 24  # pieces of planning in one step, after which the agent stands still

@@ -21,11 +21,9 @@ class Threshold:
     rise: float = 0.0  # Δ⁺
     fall: float = 0.01  # Δ⁻
     failures: int = 0  # κ, the length of that run
-    average: float = 0.0  # a moving average of the levels at which paths were found
 
     def path_found(self, rules: Rules) -> None:
         """(e): adapt the fall to how far the level had to come down."""
-        self.average += rules.average_weight * (self.level - self.average)
         if self.failures:
             self.fall += rules.adaptation * (rules.fall_share * (self.before - self.level) - self.fall)
             self.failures = 0

@@ -19,6 +19,7 @@ _PER_VERTEX = ["fields.centres", "fields.radii", "fields.weight"]
 _PER_VERTEX += ["visits", "transits", "last_seen", "reward", "dwell", "prize"]
 _PER_EDGE = ["graph.src", "graph.dst", "graph.cost", "graph.inhibited"]
 _PER_EDGE += ["successes", "failures", "trust", "snubs", "toll"]
+_THRESHOLD = "level", "before", "rise", "fall", "failures"
 
 
 class Version1(NamedTuple):
@@ -39,6 +40,7 @@ class Version1(NamedTuple):
 def read(state: Mapping[str, Any]) -> Version1:
     """Take a version 1 state apart. Raises ``LookupError`` or ``ValueError`` if it is not whole."""
     saved, owners = unpack(state["_extra_state"]), state["segraph.bumps.owner"]
+    routing = saved["routing"]
     vertices, edges = _columns(state, _PER_VERTEX), _columns(state, _PER_EDGE)
     used = 1 + max(vertices["radii"].nonzero().view(-1).tolist(), default=-1)
     held = edges["cost"].isfinite()
@@ -50,7 +52,7 @@ def read(state: Mapping[str, Any]) -> Version1:
         frequencies=state.get("segraph.fields.cells.frequencies"),
         rays=state["segraph.bumps.rays"][owners >= 0],
         owners=owners[owners >= 0],
-        threshold=saved["routing"] if "level" in saved["routing"] else None,
+        threshold={name: routing[name] for name in _THRESHOLD} if "level" in routing else None,
         rewarded=saved["rewards"]["seen"],
         pending=[torch.tensor(values, dtype=getattr(torch, dtype)) for values, dtype in saved["pending"]],
     )

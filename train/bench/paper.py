@@ -1,23 +1,26 @@
-"""The paper's experiments, with its Table 1 beside ours.
-
-``python -m hebbgraph.train.bench.paper FILE`` makes the maze tables and curves again from the
-``paper-trials.json`` that a report writes.
-"""
+"""The paper's experiments, with its Table 1 beside ours."""
 
 from __future__ import annotations
 
-import json
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from rich.console import Console, RenderableType
+from rich.console import RenderableType
 
 from hebbgraph.models import ARMSConfig
 
 from . import mountaincar
-from .paper_report import DEFAULT_BUDGETS, FIRST_RADII, MARKS, PRIORS, TABLE_1, draw, tables
+from .paper_report import (
+    DEFAULT_STEPS,
+    FIRST_RADII,
+    MARKS,
+    PLANAR,
+    PRIORS,
+    SPOT_CHECKS,
+    TABLE_1,
+    draw,
+    tables,
+)
 from .paper_trials import CAPSULES, paper_trial
 from .suite import Condition, Options, Results
 
@@ -28,11 +31,11 @@ JUMPING = {"step": 0.5, "n_cells": 1024}  # a jump has no length for the agent t
 
 
 def conditions(options: Options) -> list[Condition]:
-    def condition(name: str, maze: str, config: ARMSConfig, **more: Any) -> Condition:
+    def condition(name: str, maze: str, config: ARMSConfig, seeds: int = 0, **more: Any) -> Condition:
         params = {"maze": maze, "config": config, "looks": LOOKS, "jump": maze in CAPSULES} | more
         if options.quick:
             return Condition(name, paper_trial, params | {"looks": QUICK_LOOKS}, seeds=1)
-        return Condition(name, paper_trial, params, seeds=16 if params["jump"] else 8)
+        return Condition(name, paper_trial, params, seeds=seeds or (16 if params["jump"] else 8))
 
     chosen = []
     for maze in TABLE_1:
@@ -45,8 +48,12 @@ def conditions(options: Options) -> list[Condition]:
         for prior in PRIORS
     ]
     chosen += [
-        condition(f"{maze}, default", maze, ARMSConfig(), looks=[(budget, TRIPS)], jump=False)
-        for maze, budget in DEFAULT_BUDGETS.items()
+        condition(f"spot check, {maze}, {p}", maze, ARMSConfig.paper(prior=p), 3, looks=LOOKS[-1:])
+        for maze, p in SPOT_CHECKS
+    ]
+    chosen += [
+        condition(f"{maze}, default", maze, ARMSConfig(), 5, looks=[(DEFAULT_STEPS, TRIPS)])
+        for maze in PLANAR
     ]
     return chosen + mountaincar.conditions(options)
 
@@ -54,35 +61,7 @@ def conditions(options: Options) -> list[Condition]:
 def report(results: Results, options: Options) -> Iterator[RenderableType]:
     cars = {each.name for each in mountaincar.conditions(options)}
     if mazes := {name: trials for name, trials in results.items() if trials and name not in cars}:
-        save(mazes, options.out / "paper-trials.json")
         yield from tables(mazes)
         if draw(mazes, options.out / "paper.png"):
-            yield "The curves are in paper.png, and each trial's figures in paper-trials.json."
+            yield "The curves are in paper.png."
     yield from mountaincar.report({name: results.get(name, []) for name in cars}, options)
-
-
-def save(results: Results, path: Path) -> None:
-    """Write the results as JSON, one trial to a line."""
-    blocks = (
-        f"{json.dumps(name)}: [\n  " + ",\n  ".join(map(json.dumps, trials)) + "\n]"
-        for name, trials in results.items()
-    )
-    path.write_text("{\n" + ",\n".join(blocks) + "\n}\n", encoding="utf-8")
-
-
-def main(arguments: list[str]) -> None:
-    """Print the tables of a saved file, and draw ``paper.png`` beside it."""
-    if len(arguments) != 1:
-        sys.exit("give the path of one paper-trials.json")
-    path = Path(arguments[0])
-    try:
-        results = json.loads(path.read_bytes())
-        made = list(tables(results))
-    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
-        sys.exit(f"{path} cannot be read as this suite's trials: {type(error).__name__}: {error}")
-    Console(width=240, highlight=False, markup=False).print(*made)
-    draw(results, path.with_name("paper.png"))
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from .paper_trials import CAPSULES
 from .suite import Figures, Results
-from .tables import NOTHING, cell, column, median, quartiles, table, verdict
+from .tables import cell, column, median, quartiles, table, verdict
 
 PRIORS = ("naive", "astute", "misled")
 TABLE_1 = {  # the paper's median R(G) under each prior
@@ -23,7 +23,9 @@ TABLE_1 = {  # the paper's median R(G) under each prior
 }
 MARGIN = 0.05  # a median this far under the paper's still counts as reproducing it
 FIRST_RADII = (0.3, 7.5)  # the paper's third, 1.5, is the radius that the agent measures for itself
-DEFAULT_BUDGETS = dict.fromkeys(TABLE_1, 3000) | {"swap": 10_000, "3D": 10_000, "4D": 20_000}
+PLANAR = "5x5", "5x5-2", "triangle", "pentagon"  # the mazes in which the default agent meets the paper's
+DEFAULT_STEPS = 3000
+SPOT_CHECKS = ("5x5", "naive"), ("pentagon", "astute"), ("triangle", "misled")  # scored at the end only
 MARKS = (30_000, 100_000, 200_000)  # the steps that the tables show; a trial ends at the last
 
 PANELS = {  # each plot's title, and the label and the condition of each of its curves
@@ -38,8 +40,9 @@ PANELS = {  # each plot's title, and the label and the condition of each of its 
 
 
 def tables(results: Results) -> Iterator[Table]:
-    """Those of the three tables that have rows."""
-    return (each for each in (_table_1(results), _default(results), _progress(results)) if each.row_count)
+    """Those of the tables that have rows."""
+    made = (make(results) for make in (_table_1, _spot_checks, _progress, _default))
+    return (each for each in made if each.row_count)
 
 
 def draw(results: Results, path: Path) -> bool:
@@ -75,7 +78,7 @@ def _steps(trials: Sequence[Figures]) -> str:
 
 
 def _table_1(results: Results) -> Table:
-    headings = "Maze", "Prior", "Steps", "Trials", "R(G)", "Paper", f"Within {MARGIN} or above"
+    headings = "Maze", "Prior", "Steps", "Seeds", "R(G)", "Paper", f"Within {MARGIN} or above"
     rows = table("Table 1", *headings, caption="Ours as (Q1, median, Q3), and the paper's median.")
     for maze, printed in TABLE_1.items():
         for prior, theirs in zip(PRIORS, printed, strict=True):
@@ -87,13 +90,27 @@ def _table_1(results: Results) -> Table:
     return rows
 
 
+def _spot_checks(results: Results) -> Table:
+    headings = "Maze", "Prior", "Steps", "Seeds", "R(G)", "Worst seed", "Median in Table 1 here"
+    rows = table("Spot checks", *headings, caption="R(G) as (Q1, median, Q3).")
+    for maze, prior in SPOT_CHECKS:
+        if trials := results.get(f"spot check, {maze}, {prior}"):
+            ours, before = _last(trials), _last(results.get(f"{maze}, {prior}", []))
+            scores = quartiles(ours), cell(min(ours)), cell(median(before))
+            rows.add_row(maze, prior, _steps(trials), str(len(ours)), *scores)
+    return rows
+
+
 def _default(results: Results) -> Table:
-    headings = "Maze", "Steps", "Trials", "R(G)", "Reach", "Paper's best at 200,000"
-    rows = table("The default agent", *headings, caption="With no prior and no jumps.")
-    for maze, printed in TABLE_1.items():
+    headings = "Maze", "Agent", "Steps", "Seeds", "R(G)"
+    caption = "The same mazes and the same measure, with no prior. R(G) as (Q1, median, Q3)."
+    rows = table("The default agent beside the paper's rules", *headings, caption=caption)
+    for maze in PLANAR:
         if trials := results.get(f"{maze}, default"):
-            scores = quartiles(_last(trials)), quartiles(column(trials, "reach"))
-            rows.add_row(maze, _steps(trials), str(len(trials)), *scores, cell(max(printed)))
+            rows.add_row(maze, "default", _steps(trials), str(len(trials)), quartiles(_last(trials)))
+            naive = results.get(f"{maze}, naive", [])
+            if scores := _scores_at(naive, MARKS[0]):
+                rows.add_row(maze, "paper", f"{MARKS[0]:,}", str(len(scores)), quartiles(scores))
     return rows
 
 
@@ -104,14 +121,12 @@ def _progress(results: Results) -> Table:
     scored = {step for trials in shown.values() for step in trials[0]["steps"]}
     marks = MARKS if scored.intersection(MARKS) else sorted(scored)  # quick trials end before the first
     rows = table(
-        "R(G) on the way", "Condition", "Trials", *(f"{step:,}" for step in marks), caption="Medians."
+        "R(G) on the way", "Condition", "Seeds", *(f"{step:,}" for step in marks), caption="Medians."
     )
     for name, trials in shown.items():
-        rows.add_row(name, str(len(trials)), *(_at(trials, step) for step in marks))
+        rows.add_row(name, str(len(trials)), *(cell(median(_scores_at(trials, step))) for step in marks))
     return rows
 
 
-def _at(trials: Sequence[Figures], step: int) -> str:
-    if step not in trials[0]["steps"]:
-        return NOTHING
-    return cell(median([figures["reliability"][figures["steps"].index(step)] for figures in trials]))
+def _scores_at(trials: Sequence[Figures], step: int) -> list[float]:
+    return [each["reliability"][each["steps"].index(step)] for each in trials if step in each["steps"]]

@@ -24,7 +24,8 @@ def paper_trial(
 ) -> Figures:
     """Learn, and at each ``(step, trips)`` of ``looks`` score the agent, which leaves it as it was.
 
-    The swap comes halfway to the last look. A jump is one step, however long.
+    Trips run between the maze's nodes, as in the paper. The swap comes halfway to the last look.
+    A jump is one step, however long.
     """
     if maze in CAPSULES:
         made = gym.make(WORLDS["capsules"], dim=CAPSULES[maze], maze_seed=seed, jump=jump)
@@ -40,7 +41,10 @@ def paper_trial(
         controller=ProportionalController(gain=1.0) if jump else None,
         reachable=None if config.prior == "naive" else env.is_free,
     )
-    scores = [evaluate(learn(agent, env, step - agent.steps), env, trips, seed) for step, trips in looks]
+    scores = []
+    for step, trips in looks:
+        learn(agent, env, step - agent.steps)
+        scores.append(evaluate(agent, env, seed=seed, problems=env.problems(trips, seed, junctions=True)))
     return {
         "seed": seed,
         "steps": [step for step, _ in looks],

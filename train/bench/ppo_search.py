@@ -51,7 +51,8 @@ ROUNDS = (  # the level, the steps and the candidates
 
 
 def search_trial(seed: int, level: int, steps: int, settings: PPOPlusSettings) -> Figures:
-    return ppo_plus_trial(FIRST_SEED + seed, level, steps, settings)
+    earned, rate = standing(ppo_plus_trial(FIRST_SEED + seed, level, steps, settings))
+    return {"steps": steps, "return": earned, "goal_rate": rate}
 
 
 def _entries() -> dict[str, tuple[int, int, str]]:
@@ -81,7 +82,7 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
     rows.caption = "The score is the return plus 100 times the goal rate, since standing still returns 0."
     for name, (level, _, candidate) in _entries().items():
         if trials := results.get(name):
-            earned, rate = np.median([standing(figures) for figures in trials], axis=0)
+            earned, rate = np.median([(each["return"], each["goal_rate"]) for each in trials], axis=0)
             settings = [str(getattr(CANDIDATES[candidate], field)) for field in CHOICES]
             scores = f"{earned:.1f}", f"{rate:.2f}", f"{earned + 100 * rate:.0f}"
             rows.add_row(

@@ -1,18 +1,16 @@
 import io
 import itertools
-import json
 import re
 from pathlib import Path
 
-import pytest
 from rich.console import Console
 
-from hebbgraph.train.bench import paper, paper_report
+from hebbgraph.train.bench import data, paper, paper_report
 from hebbgraph.train.bench.suite import Options
 
 ROOT = Path(__file__).parents[3]
 PAGE = ROOT / "docs/paper.md"
-DATA = ROOT / "docs/paper-trials.json"
+DATA = ROOT / "docs/data/paper.json"
 
 
 def cells(text):
@@ -31,13 +29,8 @@ def trials(*scores):
     return [{"steps": [30_000, 200_000], "reliability": [0.25, score], "reach": score} for score in scores]
 
 
-def test_the_tables_in_the_docs_are_those_of_the_data_file():
-    section = PAGE.read_text(encoding="utf-8").split("### Method")[0]
-    assert sorted(cells(section)) == sorted(printed(json.loads(DATA.read_text())))
-
-
 def test_the_data_file_has_three_full_trials_for_each_cell_of_table_1_and_skips_no_seed():
-    results = json.loads(DATA.read_text())
+    results = {name: data.by_seed(entry) for name, entry in data.read(DATA).items()}
     assert set(results) <= {each.name for each in paper.conditions(Options())}
     for maze, prior in itertools.product(paper_report.TABLE_1, paper_report.PRIORS):
         ends = [(figures["steps"][-1], figures["trips"][-1]) for figures in results[f"{maze}, {prior}"]]
@@ -65,9 +58,15 @@ def test_short_trials_are_shown_at_their_own_steps_and_not_judged():
     brief = [{"steps": [500, 1000], "reliability": [0.125, 0.25], "reach": 0.25}]
     assert printed({"5x5, naive": brief})[1:] == [
         ["5x5", "naive", "1,000", "1", "0.250", "1.000", "-"],
-        ["Condition", "Trials", "500", "1,000"],
+        ["Condition", "Seeds", "500", "1,000"],
         ["5x5, naive", "1", "0.125", "0.250"],
     ]
+
+
+def test_the_default_agent_is_set_beside_the_papers_rules_in_the_same_maze():
+    brief = [{"steps": [3000], "reliability": [0.75]}]
+    rows = printed({"5x5, default": brief, "5x5, naive": trials(1.0), "triangle, naive": trials(0.5)})
+    assert rows[-2:] == [["5x5", "default", "3,000", "1", "0.750"], ["5x5", "paper", "30,000", "1", "0.250"]]
 
 
 def test_the_default_protocol_is_the_papers():
@@ -78,11 +77,11 @@ def test_the_default_protocol_is_the_papers():
     assert [step for step, trips in flat.params["looks"] if trips == 100] == [30_000, 100_000, 200_000]
     assert deep.params["config"].stress == "failures"
     assert chosen["4D by stress, misled"].params["config"].stress == "variance"
-    assert not chosen["4D, default"].params["jump"]
+    assert chosen["spot check, 5x5, naive"].params["looks"] == [(200_000, 100)]
     assert {"level 3, paper", "level 3, PPO+"} <= set(chosen)
 
 
-def test_a_quick_run_leaves_a_file_from_which_its_report_is_made_again(bench, tmp_path, capsys, monkeypatch):
+def test_a_quick_run_prints_its_rows_and_draws_its_curves(bench, tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "QUICK_LOOKS", [(500, 2), (1000, 2)])
     status, out, _ = bench("paper", "--quick", "--only", "^(swap, misled|3D, naive)")
     assert status == 0
@@ -90,19 +89,4 @@ def test_a_quick_run_leaves_a_file_from_which_its_report_is_made_again(bench, tm
         ["swap", "misled", "1,000", "1"],
         ["3D", "naive", "1,000", "1"],
     ]
-    picture = tmp_path / "out/paper.png"
-    picture.unlink()
-    paper.main([str(tmp_path / "out/paper-trials.json")])
-    assert cells(capsys.readouterr().out) == cells(out)
-    assert picture.stat().st_size > 5000
-
-
-@pytest.mark.parametrize(
-    "content", [None, b"", b"\xff", b"[]", b'{"5x5, naive": [{}]}', b'{"5x5, naive": 3}']
-)
-def test_a_bad_data_file_is_named(tmp_path, content):
-    path = tmp_path / "trials.json"
-    if content is not None:
-        path.write_bytes(content)
-    with pytest.raises(SystemExit, match=r"trials\.json"):
-        paper.main([str(path)])
+    assert (tmp_path / "out/paper.png").stat().st_size > 5000

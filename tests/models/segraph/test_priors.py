@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -13,13 +15,14 @@ from hebbgraph.train import learn
 
 
 def prior(kind, reachable, dim=2):
-    segraph = Segraph(dim, ARMSConfig(fields="exact"), 0)
-    segraph.body = Body([10.0] * dim, [2.0] * dim)
+    segraph = Segraph(dim, 10, True, None, 0)
+    segraph.embody(Body([10.0] * dim, [2.0] * dim))
     return Prior(kind, segraph, reachable)
 
 
 def samples(dim=2):
-    return torch.from_numpy(np.random.default_rng(0).uniform(-1.5, 1.5, (60, dim)))
+    """Sixty points at each of two places."""
+    return torch.from_numpy(np.random.default_rng(0).uniform(-1.5, 1.5, (2, 60, dim))).float()
 
 
 def left_of_origin(points):
@@ -28,20 +31,26 @@ def left_of_origin(points):
 
 @pytest.mark.parametrize(("dim", "tolerance"), [(2, 0.02), (3, 0.06)])
 def test_openness_is_the_gaussian_average_of_reachability(dim, tolerance):
-    points, sigmas = samples(dim), [1.4, 1.0, 0.7]
-    astute = prior("astute", left_of_origin, dim).openness(points, points, sigmas)
-    for sigma, believed in zip(sigmas, astute, strict=True):
-        weights = (-((torch.cdist(points, points) / sigma) ** 2)).exp()
-        expected = weights @ (points[:, 0] < 0).double() / weights.sum(1)
-        assert (believed - expected).abs().mean() < tolerance
+    points, sigmas, asked = samples(dim), [1.4, 1.0, 0.7], Mock(wraps=left_of_origin)
+    astute = prior("astute", asked, dim).openness(points, points, sigmas)
+    assert asked.call_count == 1
+    for place, beliefs in zip(points, astute, strict=True):
+        for sigma, believed in zip(sigmas, beliefs, strict=True):
+            weights = (-((torch.cdist(place, place) / sigma) ** 2)).exp()
+            expected = weights @ (place[:, 0] < 0).float() / weights.sum(1)
+            assert (believed - expected).abs().mean() < tolerance
     misled = prior("misled", left_of_origin, dim).openness(points, points, sigmas)
     torch.testing.assert_close(misled, 1 - astute)
 
 
 def test_the_naive_agent_takes_everything_to_be_open():
-    assert torch.equal(
-        prior("naive", None).openness(samples(), samples()[:3], [1, 2]), torch.ones(2, 3).double()
-    )
+    assert torch.equal(prior("naive", None).openness(samples(), samples()[:, :3], [1]), torch.ones(2, 1, 3))
+
+
+def test_each_place_may_have_scales_of_its_own():
+    astute, points = prior("astute", left_of_origin), samples()
+    both = astute.openness(points, points[:, :1], torch.tensor([[1.4], [0.7]]))
+    torch.testing.assert_close(both[1:], astute.openness(points[1:], points[1:, :1], [0.7]))
 
 
 @pytest.mark.parametrize(
@@ -57,7 +66,7 @@ def test_a_prior_and_its_callback_come_together(kind, reachable):
     [lambda p: [1.0], lambda p: 2 + 0 * p[:, 0], lambda p: np.nan * p[:, 0], lambda p: None, lambda p: "yes"],
 )
 def test_a_bad_callback_is_named(reachable):
-    with pytest.raises(ValueError, match="reachable must return 60 values"):
+    with pytest.raises(ValueError, match="reachable must return 120 values"):
         prior("astute", reachable).openness(samples(), samples(), [1.0])
 
 
@@ -73,13 +82,10 @@ def test_astute_fields_are_larger_in_the_open_and_misled_ones_the_reverse(preset
         segraph = learn(
             ARMS.for_env(env, preset(prior=kind), seed=seed, reachable=env.is_free), env, steps
         ).segraph
-        alive = segraph.fields.radii > 0
-        centres = np.array(
-            [segraph.body.to_world(centre) for centre in segraph.fields.centres[alive].tolist()]
-        )
+        centres = segraph.arrays()["centres"]
         gaps = shapely.distance(shapely.points(centres), shapely.multilinestrings(env.layout.outline()))
         depths += np.where(env.is_free(centres), gaps, -gaps).tolist()
-        radii += segraph.fields.radii[alive].tolist()
+        radii += segraph.arrays()["radii"].tolist()
     radii, open_ = np.array(radii), np.array(depths) > np.median(depths)
     ratio = radii[open_].mean() / radii[~open_].mean()
     assert ratio > 1.02 if kind == "astute" else ratio < 0.98

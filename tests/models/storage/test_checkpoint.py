@@ -4,6 +4,7 @@ import random
 import resource
 import subprocess
 import sys
+import zlib
 
 import gymnasium as gym
 import numpy as np
@@ -18,13 +19,17 @@ from hebbgraph.models import ARMS, ARMSConfig, CheckpointError, ProportionalCont
 from hebbgraph.train import learn
 
 MAZE = "hebbgraph/Maze-v0"
+CAR = "hebbgraph/MountainCar1-v0"
 RUNS = {  # the env, its options, and the agent's
     "default": (MAZE, {}, {}),
-    "paper in noise": (MAZE, {"noise": 0.2}, {"config": ARMSConfig.paper()}),
-    "at the cap, after a swap": (MAZE, {"swap_at": 400}, {"config": ARMSConfig(max_vertices=20)}),
-    "a time limit": ("hebbgraph/MountainCar1-v0", {}, {}),
+    "paper in noise": (MAZE, {"noise": 0.2}, {"config": ARMSConfig.paper(max_vertices=15)}),
+    "at the cap, after a swap": (MAZE, {"swap_at": 200}, {"config": ARMSConfig(max_vertices=12)}),
+    "many bodies": (MAZE, {"num_envs": 5}, {}),
+    "a time limit": (CAR, {"max_episode_steps": 130}, {}),
+    "paper, with rewards": (CAR, {"max_episode_steps": 130}, {"config": ARMSConfig.paper()}),
     "learned": ("hebbgraph/Unicycle-v0", {}, {"controller": "learned"}),
 }
+HALF = 335  # steps before the save, and after it
 RESUME = """
 import json, sys
 import gymnasium as gym, torch
@@ -33,14 +38,19 @@ from hebbgraph.train import learn
 import hebbgraph.envs
 torch.set_num_threads(1)
 for path, world, options in json.loads(sys.argv[1]):
-    learn(ARMS.load(path), gym.make(world, **options), 777).save(path)
+    env = (gym.make_vec if "num_envs" in options else gym.make)(world, **options)
+    learn(ARMS.load(path), env, int(sys.argv[3])).save(path)
 env = gym.make("hebbgraph/Maze-v0")
-learn(ARMS.for_env(env, seed=5), env, 777).save(sys.argv[2])
+learn(ARMS.for_env(env, seed=5), env, 150).save(sys.argv[2])
 """
 
 
+def make(world=MAZE, **options):
+    return (gym.make_vec if "num_envs" in options else gym.make)(world, **options)
+
+
 def trained(steps, world=MAZE, options=None, **agent_options):
-    env = gym.make(world, **options or {})
+    env = make(world, **options or {})
     return learn(ARMS.for_env(env, seed=5, **agent_options), env, steps), env
 
 
@@ -60,45 +70,63 @@ def saved(path):
 
 
 def rewrite(path, **changes):
+    """Change the header, and give it the checksum that the manual describes."""
     with safe_open(path, "pt") as file:
         metadata = {name: text for name, text in (file.metadata() | changes).items() if text is not None}
+    lines = "".join(f"{name} {metadata[name]}\n" for name in sorted(metadata.keys() - {"header_crc32"}))
+    metadata["header_crc32"] = str(zlib.crc32(lines.encode()))
     save_file({name: tensor.clone() for name, tensor in load_file(path).items()}, path, metadata)
 
 
 def test_a_new_process_carries_on_tensor_for_tensor(tmp_path):
     jobs, unbroken = [], {}
     for name, (world, options, agent_options) in RUNS.items():
-        env = gym.make(world, **options)
-        agent = learn(ARMS.for_env(env, seed=5, **agent_options), env, 777)
+        agent, env = trained(HALF, world, options, **agent_options)
         agent.save(tmp_path / name)
         jobs.append((str(tmp_path / name), world, options))
-        unbroken[name] = trained(1554, world, options, **agent_options)[0]
-    subprocess.run([sys.executable, "-c", RESUME, json.dumps(jobs), tmp_path / "twin"], check=True)
+        unbroken[name] = learn(agent, env, HALF)
+    subprocess.run([sys.executable, "-c", RESUME, json.dumps(jobs), tmp_path / "twin", str(HALF)], check=True)
     for name, agent in unbroken.items():
         resumed = ARMS.load(tmp_path / name)
         assert_same(resumed, agent)
         assert resumed.notes == agent.notes, name
-    assert_same(ARMS.load(tmp_path / "twin"), trained(777)[0])
+    assert_same(ARMS.load(tmp_path / "twin"), trained(150)[0])
 
 
-@pytest.mark.parametrize("config", [ARMSConfig(), ARMSConfig.paper()], ids=["default", "paper"])
-def test_a_save_at_any_step_from_before_calibration_on(path, config):
-    agent, _ = trained(0, config=config)
-    for _ in range(20):
+AGENTS = pytest.mark.parametrize(
+    ("config", "options"),
+    [(ARMSConfig(), {}), (ARMSConfig(), {"num_envs": 3}), (ARMSConfig.paper(), {})],
+    ids=["default", "many bodies", "paper"],
+)
+
+
+@AGENTS
+def test_a_save_at_any_step_from_before_calibration_on(path, config, options):
+    agent, _ = trained(0, options=options, config=config)
+    for _ in range(16):
         agent.save(path)
-        agent = learn(ARMS.load(path), gym.make(MAZE), 7)
-    assert_same(agent, trained(140, config=config)[0])
+        agent = learn(ARMS.load(path), make(**options), 9)
+    assert_same(agent, trained(144, options=options, config=config)[0])
 
 
-@pytest.mark.parametrize("steps", [10, 150])
-def test_a_save_between_an_action_and_its_observation(path, steps):
-    agent, env = trained(steps)
+def test_the_number_of_bodies_may_change_after_a_load(path):
+    trained(240, options={"num_envs": 4})[0].save(path)
+    for options in {}, {"num_envs": 6}:
+        agent = ARMS.load(path)
+        before = agent.segraph.n_vertices
+        assert learn(agent, make(**options), 120).segraph.n_vertices > before > 0
+
+
+@AGENTS
+@pytest.mark.parametrize("steps", [9, 150])
+def test_a_save_between_an_action_and_its_observation(path, steps, config, options):
+    agent, env = trained(steps, options=options, config=config)
     action = agent(env.unwrapped.observation())
     agent.save(path)
     twin, observation = ARMS.load(path), env.step(action.numpy())[0]
     for each in (agent, twin):
         each.observe(observation)
-    assert twin.steps == steps + 1
+    assert twin.steps == steps + options.get("num_envs", 1)
     assert torch.equal(agent(observation), twin(observation))
     assert_same(agent, twin)
 
@@ -193,10 +221,23 @@ def test_a_truncated_file_is_refused(saved):
             ARMS.load(saved)
 
 
-def test_a_flipped_bit_is_refused(saved):
-    content = bytearray(saved.read_bytes())
-    content[len(content) // 2] ^= 1
-    saved.write_bytes(content)
+def test_a_flipped_bit_is_refused_wherever_it_is(saved):
+    whole, rng = saved.read_bytes(), random.Random(0)
+    header = len(whole[: 8 + int.from_bytes(whole[:8], "little")].rstrip())
+    for place in [*range(0, header, 5), *rng.sample(range(header + 8, len(whole)), 50)]:
+        content = bytearray(whole)
+        content[place] ^= 1 << rng.randrange(8)
+        saved.write_bytes(content)
+        with pytest.raises(CheckpointError):
+            ARMS.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [(b'"seed":"5"', b'"seed":"6"'), (b'"version":"2"', b'"version":"1"'), (b'"F32"', b'"I32"')],
+)
+def test_damage_that_leaves_the_header_readable_fails_a_checksum(saved, old, new):
+    saved.write_bytes(saved.read_bytes().replace(old, new, 1))
     with pytest.raises(CheckpointError, match="checksum"):
         ARMS.load(saved)
 
@@ -204,7 +245,7 @@ def test_a_flipped_bit_is_refused(saved):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"version": "2", "config": "<in a new form>"}, "version 2.*upgrade hebbgraph"),
+        ({"version": "3", "config": "<in a new form>"}, "version 3.*upgrade hebbgraph"),
         ({"version": "one"}, "damaged"),
         ({"format": "pt"}, "not a saved hebbgraph agent"),
         ({"config": "{"}, "damaged"),

@@ -4,10 +4,13 @@ import gymnasium as gym
 import networkx as nx
 import numpy as np
 import pytest
+import torch
 
 import hebbgraph.envs  # noqa: F401
 from hebbgraph.models import ARMS
+from hebbgraph.models.body.frame import Body
 from hebbgraph.models.segraph.export import arrays, node_link
+from hebbgraph.models.segraph.segraph import Segraph
 from hebbgraph.train import learn
 
 
@@ -16,7 +19,7 @@ def run():
     """Unequal axes, a far origin, and a deleted vertex."""
     env = gym.make("hebbgraph/Maze-v0", side=2, unit=(100.0, 5.0), offset=1e6)
     agent = learn(ARMS.for_env(env), env, 600)
-    agent.segraph.remove(2)
+    agent.segraph.remove(torch.tensor([2]))
     return agent.segraph, env.unwrapped
 
 
@@ -29,7 +32,7 @@ def test_arrays_are_in_the_worlds_units(run):
     for vertex, centre, axes in zip(data["vertices"], data["centres"], data["semi_axes"], strict=True):
         for share, inside in ((0.9, True), (1.1, False)):
             for point in centre + share * np.diag(axes):
-                assert (vertex in segraph.active(segraph.body.to_frame(point.tolist()), 1 / np.e)) == inside
+                assert segraph.fields.contains(segraph.frame(torch.from_numpy(point)))[vertex] == inside
 
 
 def test_edges_index_the_rows_that_remain(run):
@@ -54,6 +57,15 @@ def test_networkx_opens_the_json(run):
     assert sorted(graph.edges) == sorted(map(tuple, data["edges"].tolist()))
     assert [graph.nodes[node]["centre"] for node in graph] == data["centres"].tolist()
     assert graph.size("successes") == data["successes"].sum() > 0
+
+
+def test_a_dropped_axis_comes_back_and_a_length_goes_the_short_way_round():
+    segraph = Segraph(3, 10, True, None, 0)
+    spread = [[1.0, 0.0, 0.0], [0.0, 0.0, 1.0]]
+    segraph.embody(Body([0.0, 7.0, 0.0], [2.0] * 3, axes=[0, 2], spread=spread, periods=[10.0, None, None]))
+    segraph.link(*segraph.add(torch.tensor([[-2.0, 1.0], [2.0, 1.0]]), torch.ones(2)).split(1))
+    assert arrays(segraph)["centres"].tolist() == [[-4, 7, 2], [4, 7, 2]]
+    assert node_link(segraph)["edges"][0]["length"] == pytest.approx(2)
 
 
 def test_an_untrained_agent_exports_an_empty_graph():
