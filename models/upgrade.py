@@ -55,7 +55,7 @@ def _fill(agent: Any, old: Version1) -> None:
             _fill_paper(agent.search, old, columns)
         else:
             bumps = old.rays.to(agent.device, torch.float32), old.owners.to(agent.device)
-            agent.search.adopt(_trust(old, columns), columns["toll"], columns["prize"], bumps)
+            agent.search.adopt(_trust(old, columns), columns["toll"], _prizes(agent, columns), bumps)
     agent._start(1)
     if old.pending:  # the step is counted when it is observed, but its move is gone, so it teaches nothing
         state, observation, action = (part[None].to(agent.device) for part in old.pending)
@@ -102,6 +102,14 @@ def _trust(old: Version1, columns: dict[str, Tensor]) -> Tensor:
         return columns["trust"]
     successes, attempts = columns["successes"], columns["successes"] + columns["failures"]
     return (successes + UNTRIED[0]) / (attempts + sum(UNTRIED)) * (attempts > 0)
+
+
+def _prizes(agent: Any, columns: dict[str, Tensor]) -> Tensor:
+    """Rewards by vertex kept no prizes. A body that cannot stay anywhere gets one where it used to head."""
+    rates = columns["reward"] / columns["dwell"].clamp(min=1)
+    if agent.config.rewards == "routes" or not agent.segraph.body.drifts or not (rates > 0).any():
+        return columns["prize"]
+    return columns["reward"] / columns["visits"].clamp(min=1) * (rates == rates.max())
 
 
 def _fill_paper(search: PaperSearch, old: Version1, columns: dict[str, Tensor]) -> None:

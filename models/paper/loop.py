@@ -18,7 +18,7 @@ from ..segraph.growth import Routes, Search
 from ..segraph.priors import Prior
 from ..segraph.segraph import Segraph
 from .frozen import PaperGuide, frozen_edges
-from .geometry import distance, holders, indices, tensor, within_field
+from .geometry import distance, holders, indices, within_field
 from .goals import best_paid, goal_edge, toward_goal
 from .mutation import Mutation
 from .rules import Rules
@@ -89,7 +89,7 @@ class PaperSearch(Search):
         tolerance = self.precision
         if move.purpose is Purpose.STAY:
             tolerance = 1.0 if move.tail is None else EXACTLY
-        return Move(tensor(self.segraph, [move.target]), tensor(self.segraph, [tolerance]), begun)
+        return Move(sight.point.new_tensor([move.target]), sight.point.new_tensor([tolerance]), begun)
 
     def _plan(self, here: Point) -> Attempt | None:
         """(a) to (f): one bounded piece of planning. None asks to be called again."""

@@ -25,7 +25,7 @@ MARGIN = 0.05  # a median this far under the paper's still counts as reproducing
 FIRST_RADII = (0.3, 7.5)  # the paper's third, 1.5, is the radius that the agent measures for itself
 PLANAR = "5x5", "5x5-2", "triangle", "pentagon"  # the mazes in which the default agent meets the paper's
 DEFAULT_STEPS = 3000
-SPOT_CHECKS = ("5x5", "naive"), ("pentagon", "astute"), ("triangle", "misled")  # scored at the end only
+SPOT_CHECKS = ("5x5", "naive"), ("pentagon", "astute"), ("triangle", "misled")
 MARKS = (30_000, 100_000, 200_000)  # the steps that the tables show; a trial ends at the last
 
 PANELS = {  # each plot's title, and the label and the condition of each of its curves
@@ -91,13 +91,14 @@ def _table_1(results: Results) -> Table:
 
 
 def _spot_checks(results: Results) -> Table:
-    headings = "Maze", "Prior", "Steps", "Seeds", "R(G)", "Worst seed", "Median in Table 1 here"
+    headings = "Maze", "Prior", "Steps", "Seeds", "R(G)", "Worst seed", "Full run's median"
     rows = table("Spot checks", *headings, caption="R(G) as (Q1, median, Q3).")
     for maze, prior in SPOT_CHECKS:
-        if trials := results.get(f"spot check, {maze}, {prior}"):
-            ours, before = _last(trials), _last(results.get(f"{maze}, {prior}", []))
-            scores = quartiles(ours), cell(min(ours)), cell(median(before))
-            rows.add_row(maze, prior, _steps(trials), str(len(ours)), *scores)
+        trials, full = (results.get(f"{start}{maze}, {prior}", []) for start in ("spot check, ", ""))
+        for step in sorted({step for each in trials for step in each["steps"]}):
+            ours = _scores_at(trials, step)
+            scores = quartiles(ours), cell(min(ours)), cell(median(_scores_at(full, step)))
+            rows.add_row(maze, prior, f"{step:,}", str(len(ours)), *scores)
     return rows
 
 

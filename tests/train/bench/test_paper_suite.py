@@ -77,7 +77,7 @@ def test_the_default_protocol_is_the_papers():
     assert [step for step, trips in flat.params["looks"] if trips == 100] == [30_000, 100_000, 200_000]
     assert deep.params["config"].stress == "failures"
     assert chosen["4D by stress, misled"].params["config"].stress == "variance"
-    assert chosen["spot check, 5x5, naive"].params["looks"] == [(200_000, 100)]
+    assert chosen["spot check, 5x5, naive"].params["looks"][-1] == (200_000, 100)
     assert {"level 3, paper", "level 3, PPO+"} <= set(chosen)
 
 
