@@ -1,157 +1,224 @@
-"""Probing actions, and the fit of the steps that they caused."""
+"""Probing actions, from which the body is measured, and a watch for what the probing could not show."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from numbers import Real
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .frame import STEPS_PER_UNIT, Body, action_reach, rest_action
+from .fitting import Fit, fit_body, with_periods
+from .frame import STEPS_PER_UNIT, Body, action_middle, rest_action, room_around
 from .noise import Noise
+from .record import Record
 from .rows import RowStore
 from .signals import Steps
 from .spaces import Spaces
-from .vectors import Point
+
+BASE_STEPS, STEPS_PER_AXIS = (
+    28,
+    6,
+)  # the probing's length, over all bodies; more buys a better fit under noise
+LEAST_TICKS = 10  # however many bodies there are: enough to see a delay or a slow sensor
+PATIENCE = 3  # the probing may take this many times as long where no linear model fits
+INTERIM = (
+    10  # ticks between the early fits, which catch a wrong rest action before the body is against a wall
+)
+OFF_CENTRE = 0.15  # the share of the reach by which the rest action must be off for the probes to follow it
+RECORDED = 64  # the most bodies whose steps are fitted
+CORNER_SHARE = 0.2  # of the outward probes go toward a corner of the action space
+WATCH = 32  # ticks between two looks at the steps that follow the probing; each waits for the host
 
 
 class Calibration(nn.Module):
-    """Random actions, each mostly undone by the next, and the steps that they caused."""
+    """Random actions, each partly undone by the next, until a model of the body fits the steps.
+
+    Args:
+        step: The length of a step, if the user gave it.
+        periods: For each axis of the state, the length after which it wraps, or None.
+    """
 
     def __init__(
         self, spaces: Spaces, seed: int, step: float | None, periods: Sequence[float | None] | None
     ) -> None:
         super().__init__()
-        self.spaces, self.step, self.periods = spaces, step, periods and list(periods)
-        self.noise, self.log = Noise(seed), RowStore()
+        self.spaces, self.step, self.periods = spaces, step, _checked(periods, spaces.state_dim)
+        self.noise = Noise(seed)
+        self.probes = RowStore()  # the centre and reach of the probes, and each body's last one
+        self.log = RowStore()  # (T, W, ...) for the first W bodies
+        self.extremes = RowStore()  # what the watch has seen
+        self._unread: list[Steps] = []
+        self._ticks = [0]  # watched
 
     def start(self, bodies: int) -> None:
-        device, dim, actuators = self.noise.anchor.device, self.spaces.state_dim, len(self.spaces.action_low)
-        self.log.rows = {
-            "share": torch.zeros(bodies, actuators, device=device),
-            "last": torch.full((bodies, dim + actuators), torch.nan, device=device),
-            "table": torch.zeros(0, 2 * (dim + actuators), device=device),
+        """Serve this many bodies from now on, each on a new trip."""
+        zeros = self.noise.anchor.new_zeros
+        if "centre" not in self.probes.rows:
+            self._centre_on(action_middle(self.spaces))
+        self.probes.rows |= {
+            "share": zeros(bodies, len(self.spaces.action_low), dtype=torch.float32),
+            "age": zeros(bodies, dtype=torch.long),
         }
 
     def reset(self, mask: Tensor) -> None:
-        self.log.rows["last"] = self.log.rows["last"].masked_fill(mask[:, None], torch.nan)
+        """The next states of the bodies in a ``(B,)`` mask will not follow from their last."""
+        self.probes.rows["age"] = self.probes.rows["age"].masked_fill(mask, 0)
 
     def probe(self) -> Tensor:
-        rows = self.log.rows
-        share = nn.functional.normalize(self.noise.normal(*rows["share"].shape), dim=1)
-        if len(rows["table"]) // len(share) % 2:
-            share = 0.3 * share - 0.7 * rows["share"]
+        """``(B, actuators)`` actions: outward on even ticks, and part of the way back on odd ones."""
+        rows = self.probes.rows
+        last, (length, kind) = rows["share"], self.noise.uniform(2, len(rows["share"]), 1)
+        if self._length % 2:
+            share = -(0.25 + 0.75 * length) * last / last.norm(dim=1, keepdim=True).clamp(min=1)
         else:
-            share = share * (0.5 + 0.5 * self.noise.uniform(len(share), 1))
+            direction = nn.functional.normalize(self.noise.normal(*last.shape), dim=1)
+            diagonal = direction.sign() * min(1.0, math.sqrt(2 / last.shape[1]))
+            share = torch.where(kind < CORNER_SHARE, diagonal, (0.5 + 0.5 * length) * direction)
         rows["share"] = share
-        return share.new_tensor(rest_action(self.spaces)) + share * share.new_tensor(
-            action_reach(self.spaces)
-        )
+        return torch.addcmul(rows["centre"], share, rows["reach"])
 
     def record(self, steps: Steps) -> None:
-        rows = self.log.rows
-        row = torch.cat([(steps.next_state - steps.state).float(), rows["share"]], 1)
-        if steps.valid is not None:
-            row = row.masked_fill(~steps.valid[:, None], torch.nan)
-        rows["table"], rows["last"] = torch.cat([rows["table"], torch.cat([row, rows["last"]], 1)]), row
+        """Take note of what the last probes did."""
+        rows, log = self.probes.rows, self.log.rows
+        entry = {
+            "state": steps.state,
+            "next_state": steps.next_state,
+            "action": steps.action,
+            "valid": torch.ones_like(rows["age"], dtype=torch.bool) if steps.valid is None else steps.valid,
+            "age": rows["age"],
+        }
+        rows["age"] = rows["age"] + 1
+        width = max(min(len(steps.state), RECORDED), log["age"].shape[1] if log else 0)
+        for name, part in entry.items():
+            ticks = [log[name], part[None, :width]] if name in log else [part[None, :width]]
+            log[name] = torch.cat([_widened(each, width) for each in ticks])
 
     def measured(self, states: Tensor, needs_body: bool) -> Body | None:
-        dim, table = self.spaces.state_dim, self.log.rows["table"]
+        """The body, once it is known. With a given step that is at once, unless the controller needs a model."""
+        spaces, ticks = self.spaces, self._length
         if self.step is not None and not needs_body:
-            return Body(states[0].tolist(), [STEPS_PER_UNIT * self.step] * dim, periods=self.periods)
-        if len(table) < max(24 + 6 * max(dim, len(self.spaces.action_low)), 6 * len(states)):
+            body = Body(states[0].tolist(), [STEPS_PER_UNIT * self.step] * spaces.state_dim)
+            return with_periods(body, spaces, self.periods)
+        steps = BASE_STEPS + STEPS_PER_AXIS * max(spaces.state_dim, len(spaces.action_low))
+        due = max(LEAST_TICKS, math.ceil(steps / min(len(states), RECORDED)))
+        if not ticks or (ticks % INTERIM if ticks < due else (ticks - due) % (2 * INTERIM)):
             return None
-        table = table.cpu().double()
-        table = table[table[:, 0].isfinite()]
-        if not table[:, :dim].any():
+        fit = self._fit([], thorough=ticks >= due)
+        centre, reach = (np.array(self.probes.rows[name].tolist()) for name in ("centre", "reach"))
+        rest = fit.rest if fit else None
+        off = rest is not None and bool(np.any(np.abs(rest - centre) > OFF_CENTRE * reach))
+        if fit and ticks >= due and ((fit.settled and not off) or ticks >= PATIENCE * due * fit.refresh):
+            return fit.body
+        if rest is not None and off:
+            self._centre_on(rest)
+        elif rest is None:  # it may be pinned to a wall, so try the other likely rest action
+            middle = action_middle(spaces)
+            self._centre_on(rest_action(spaces) if np.allclose(centre, middle) else middle)
+        if fit is None and ticks >= due:
+            self.log.rows = {}
             self.start(len(states))
+        return None
+
+    def revised(self, steps: Steps, body: Body) -> Body | None:
+        """Watch the steps after the probing, and return another body if they refute this one.
+
+        An axis may turn out to wrap at its bounds. One that was dropped as constant may turn out to vary
+        in a world that pays rewards, which may then depend on it.
+        """
+        bounds = None if self.periods else self.spaces.state_bounds
+        if bounds is None and body.axes is None:
             return None
-        with torch.device("cpu"):
-            return _fit(
-                table, states[0].tolist(), torch.tensor(action_reach(self.spaces)).double(), self.step
+        self._unread.append(steps)
+        self._ticks[0] += 1
+        if self._ticks[0] % WATCH:
+            return None
+        self._read()
+        jump, low, high, paid = self.extremes.rows["seen"].tolist()
+        periods = list(body.periods or [None] * len(jump))
+        for axis, ends in enumerate(bounds or []):
+            span, unit = ends[1] - ends[0] if ends else 0.0, body.scale[axis]
+            if axis in body.kept and not periods[axis] and span > 3 * unit and jump[axis] > span - unit / 2:
+                periods[axis] = span
+        if any(periods) and periods != body.periods:
+            return with_periods(body, self.spaces, periods)
+        idle = [axis for axis, shown in enumerate(zip(*body.spread or [], strict=True)) if not any(shown)]
+        stirred = [axis for axis in idle if high[axis] - low[axis] > body.unit]
+        fit = self._fit(stirred) if stirred and paid[0] and self._length else None
+        return fit and with_periods(fit.body, self.spaces, body.periods)
+
+    @property
+    def _length(self) -> int:
+        return len(self.log.rows["age"]) if self.log.rows else 0
+
+    def _centre_on(self, action: list[float]) -> None:
+        both = torch.tensor([action, room_around(self.spaces, action)], dtype=torch.float32, device="cpu")
+        self.probes.rows["centre"], self.probes.rows["reach"] = both.to(self.noise.anchor.device).unbind()
+
+    def _fit(self, needed: list[int], thorough: bool = True) -> Fit | None:
+        log = {name: part.cpu().numpy() for name, part in self.log.rows.items()}
+        state, after, action = (log[name].astype(float) for name in ("state", "next_state", "action"))
+        rounding = float(np.finfo(np.float32 if np.all(state == state.astype(np.float32)) else float).eps)
+        record = Record(state, after - state, action, log["valid"], log["age"], rounding)
+        centre = self.probes.rows["centre"].tolist()
+        return fit_body(record, self.spaces, centre, self.step, self.periods, needed, thorough)
+
+    def _read(self) -> None:
+        """Fold the unread steps into each axis's longest step, least and greatest value, and any reward."""
+        if not self._unread:
+            return
+        jumps = []
+        for steps in self._unread:
+            moved = steps.next_state - steps.state
+            for reset in (steps.last, None if steps.valid is None else ~steps.valid):
+                moved = moved if reset is None else moved.masked_fill(reset[:, None], 0)
+            jumps.append(moved)
+        states = torch.cat([steps.state for steps in self._unread])
+        paid = torch.full_like(states[0], any(steps.reward is not None for steps in self._unread))
+        seen = torch.stack([torch.cat(jumps).abs().amax(0), states.amin(0), states.amax(0), paid])
+        if (before := self.extremes.rows.get("seen")) is not None:
+            before = before.to(seen)
+            seen = torch.stack(
+                [(torch.minimum if row == 1 else torch.maximum)(before[row], seen[row]) for row in range(4)]
             )
+        self.extremes.rows = {"seen": seen}
+        self._unread.clear()
+
+    def get_extra_state(self) -> Tensor:
+        """Torch calls this before it saves the children, so the unread steps are in their state."""
+        self._read()
+        periods = [period or 0.0 for period in self.periods or []]
+        return torch.tensor([self._ticks[0], *periods], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        ticks, *periods = state.tolist()
+        self._ticks, self._unread = [int(ticks)], []
+        self.periods = [period or None for period in periods] or None
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._read()
+        return super()._apply(*args, **kwargs)
 
 
-def _fit(table: Tensor, origin: Point, reach: Tensor, step: float | None) -> Body:
-    dim, actuators = len(origin), len(reach)
-    followed = table[table.isfinite().all(1)]
-    table = followed if len(followed) > len(table) / 3 else table.nan_to_num()
-    moved, action, moved_before, action_before = table.split([dim, actuators, dim, actuators], 1)
-    spread = moved.square().mean(0).sqrt()
-    spread = spread.where(spread > 0, spread.max())
-    moved, moved_before = moved / spread, moved_before / spread
-    drifts, bias, inertia = actuators < dim, moved.new_zeros(dim), 0.0
-    if drifts:
-        weights, miss = _regress(torch.cat([action, moved_before, action_before], 1), moved)
-        push, carry, echo = weights.split([actuators, dim, actuators], 1)
-        scale = _drift_scale(push, carry, echo)
-    else:
-        weights, _ = _regress(torch.cat([action, moved_before], 1), moved)
-        inertia = float(weights[:, actuators:].trace() / dim)
-        inertia = min(inertia, 1.0) if inertia > 0.3 else 0.0
-        push, bias, miss = _regress_with_bias(action, moved - inertia * moved_before)
-        carry, echo = inertia * torch.eye(dim).double(), torch.zeros_like(push)
-        scale = push.norm(dim=1) * _steps_per_unit(inertia)
-    lengths = (moved * spread).norm(dim=1)
-    moving = lengths > 1e-3 * lengths.max()
-    if halting := bool(moving.double().mean() < 0.7):  # it often stands quite still, so it has no momentum
-        inertia, carry = 0.0, torch.zeros_like(carry)
-    if halting or miss.norm() > 0.45 * push.norm():
-        # No linear rule holds, so go by the longest steps seen.
-        longest = (lengths / action.norm(dim=1).clamp(min=0.5))[moving].quantile(0.9)
-        scale = STEPS_PER_UNIT * longest / spread
-    scale = scale.where(scale > 1e-6 * scale.max(), (scale * spread).max() / spread) * spread
-    if step is not None or scale.max() < 1.5 * scale.min():
-        scale = torch.full_like(scale, STEPS_PER_UNIT * step if step else float(scale.mean()))
-    to_units = spread / scale
-    return Body(
-        origin=origin,
-        scale=scale.tolist(),
-        push=(to_units[:, None] * push / reach.clamp(min=1e-300)).tolist(),
-        carry=(to_units[:, None] * carry / to_units).tolist(),
-        echo=(to_units[:, None] * echo / reach.clamp(min=1e-300)).tolist(),
-        bias=(to_units * bias).tolist(),
-        inertia=inertia,
-        noise=float((to_units * miss).norm()),
-        drifts=drifts,
-        linear=not (halting or bool(miss.norm() > 0.45 * push.norm())),
-    )
+def _widened(ticks: Tensor, width: int) -> Tensor:
+    """``(T, W, ...)`` entries, with blank ones for bodies that were not there."""
+    missing = width - ticks.shape[1]
+    return torch.cat([ticks, ticks.new_zeros(len(ticks), missing, *ticks.shape[2:])], 1) if missing else ticks
 
 
-def _regress(inputs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Least squares that leaves out the steps cut short by a wall: the weights and the typical miss."""
-    kept = torch.ones(len(inputs), dtype=torch.bool)
-    for round_ in range(8):
-        weights = torch.linalg.lstsq(inputs[kept], outputs[kept], rcond=1e-6, driver="gelsd").solution
-        expected = inputs @ weights
-        misses = (outputs - expected).norm(dim=1)
-        achieved = (outputs * expected).sum(1) / expected.square().sum(1).clamp(min=1e-12)
-        kept = (
-            achieved >= achieved.quantile(0.4) if round_ < 3 else misses <= 2.5 * misses[kept].median() + 1e-9
+def _checked(periods: Any, dim: int) -> list[float | None] | None:
+    if periods is None:
+        return None
+    listed = periods.tolist() if isinstance(periods, Tensor | np.ndarray) else periods
+    if (
+        not isinstance(listed, Sequence)
+        or len(listed) != dim
+        or not all(
+            period is None or (isinstance(period, Real) and 0 < float(period) < math.inf) for period in listed
         )
-    return weights.T, (outputs - expected)[kept].square().mean(0).sqrt()
-
-
-def _regress_with_bias(inputs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """As :func:`_regress`, with a constant term where one stands clear of the noise."""
-    weights, miss = _regress(torch.nn.functional.pad(inputs, (0, 1), value=1.0), outputs)
-    if weights[:, -1].norm() > miss.norm() + 0.02 * weights.norm():
-        return weights[:, :-1], weights[:, -1], miss
-    weights, miss = _regress(inputs, outputs)
-    return weights, torch.zeros_like(miss), miss
-
-
-def _steps_per_unit(inertia: float) -> float:
-    """The ground covered from rest in three steps plus the time that momentum lasts, in first steps."""
-    steps = STEPS_PER_UNIT + round(min(inertia / (1.001 - inertia), 16))
-    return sum((steps - lag) * inertia**lag for lag in range(steps))
-
-
-def _drift_scale(push: Tensor, carry: Tensor, echo: Tensor) -> Tensor:
-    """The furthest that a six-step push moves a drifting body along each axis, within twenty steps."""
-    delta = total = furthest = torch.zeros_like(push)
-    for step in range(20):
-        delta = carry @ delta + push * (step < 6) + echo * (0 < step <= 6)
-        total = total + delta
-        furthest = torch.maximum(furthest, total.abs())
-    return furthest.norm(dim=1)
+    ):
+        raise ValueError(f"periods must be {dim} entries, each a positive length or None, not {periods!r}")
+    return [period and float(period) for period in listed]

@@ -19,6 +19,13 @@ from .vectors import Matrix, Point, along, times
 
 STEPS_PER_UNIT = 3
 
+# What goes into a body's precision, in units. A tighter one costs steps at each target; a looser, narrow gaps.
+BEST_PRECISION = 0.015  # for a body that lands exactly
+NOISE_MARGIN = 1.5  # times the typical miss of a step
+MOST_SCATTER = 0.145  # the most that noise may add: under half a step
+INERTIA_MARGIN = 0.18  # for a body that keeps all its momentum
+DRIFT_PRECISION = 0.5  # for one that cannot stand still
+
 
 @dataclass(frozen=True)
 class Body:
@@ -39,9 +46,14 @@ class Body:
     linear: bool = True  # whether the fit explains the steps, so that a PID can steer by it
     axes: list[int] | None = None  # the k axes of the state that the frame keeps; None for all
     periods: list[float | None] | None = None  # for each axis of the state, in the world's units
-    spread: Matrix | None = (
-        None  # (k, dim) with ``axes``: how a change along each kept axis shows in the state
-    )
+    spread: Matrix | None = None  # (k, dim) with ``axes``: how a change along each shows in the state
+    delay: int = 0  # the steps before an action shows in the state, whether actuators or sensors are late
+    refresh: int = 1  # the steps for which the sensors hold a reading
+    dead_zone: float = 0.0  # the share of an actuator's reach within which it does nothing
+    dead_shift: float = 0.0  # the share that is lost from every action beyond that
+    saturation: float = 1.0  # the share of the reach beyond which an action does no more
+    lapses: float = 0.0  # the share of steps in which the actuators stick
+    corners: bool = False  # whether the corners of the action space go further than the ball inside it
 
     @property
     def kept(self) -> list[int]:
@@ -56,7 +68,12 @@ class Body:
     @property
     def precision(self) -> float:
         """How close to a target the agent can expect to come, in units."""
-        return 0.5 if self.drifts else 0.015 + min(1.5 * self.noise, 0.145) + 0.18 * self.inertia
+        if self.drifts:
+            return DRIFT_PRECISION
+        blind = math.sqrt(self.delay + self.refresh)  # noise adds up over the steps that are not yet seen
+        least_step = (self.dead_zone - self.dead_shift) * math.sqrt(len(self.kept)) / STEPS_PER_UNIT
+        scatter = min(NOISE_MARGIN * self.noise * blind, MOST_SCATTER)
+        return BEST_PRECISION + max(scatter, least_step / 2) + INERTIA_MARGIN * self.inertia
 
     def to_frame(self, state: Point) -> Point:
         return [(state[axis] - self.origin[axis]) / self.scale[axis] for axis in self.kept]
@@ -162,7 +179,18 @@ def _rest(low: float, high: float) -> float:
     return min(max(0.0, low + 1), high - 1)  # one bound only, so keep clear of it
 
 
+def action_middle(spaces: Spaces) -> Point:
+    """The middle of the bounds, where there are two."""
+    sides = zip(spaces.action_low, spaces.action_high, strict=True)
+    return [(low + high) / 2 if high - low < math.inf else _rest(low, high) for low, high in sides]
+
+
 def action_reach(spaces: Spaces) -> Point:
     """How far each action component can go from rest, in both directions."""
-    rests = zip(rest_action(spaces), spaces.action_low, spaces.action_high, strict=True)
-    return [1.0 if (room := min(rest - low, high - rest)) == math.inf else room for rest, low, high in rests]
+    return room_around(spaces, rest_action(spaces))
+
+
+def room_around(spaces: Spaces, action: Point) -> Point:
+    """How far each component can go from an action, in both directions. With no bounds, that is 1."""
+    sides = zip(action, spaces.action_low, spaces.action_high, strict=True)
+    return [1.0 if (room := min(at - low, high - at)) == math.inf else room for at, low, high in sides]

@@ -8,6 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .tensors import sent
+
 Rows = dict[str, Tensor]
 """Every tensor has the bodies on its first axis. A row of zeros is a body that begins a new trip."""
 
@@ -38,9 +40,9 @@ class RowStore(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         device = self.__dict__.get("_device", "cpu")
         saved = {key.removeprefix(prefix): part for key, part in state_dict.items() if key.startswith(prefix)}
-        self.rows = {name: part.to(device, copy=True) for name, part in saved.items()}
+        self.rows = {name: sent(part, torch.device(device)).clone() for name, part in saved.items()}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._device = fn(torch.zeros(0, device=self.__dict__.get("_device", "cpu"))).device
-        self.rows = {name: part.to(self._device) for name, part in self.rows.items()}
+        self.rows = {name: sent(part, self._device) for name, part in self.rows.items()}
         return self

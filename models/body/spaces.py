@@ -14,7 +14,17 @@ import torch
 from gymnasium.spaces import Box, Dict
 from torch import Tensor
 
-from .tensors import StateFunction, as_tensor, first_leaf, locate, mapped, owned, require_finite
+from .tensors import (
+    StateFunction,
+    as_tensor,
+    first_leaf,
+    has_float64,
+    locate,
+    mapped,
+    owned,
+    require_finite,
+    sent,
+)
 from .vectors import Point
 
 __all__ = ["Percept", "Spaces", "StateFunction", "as_tensor"]
@@ -50,10 +60,7 @@ class Spaces:
     @classmethod
     def of(cls, env: Any, state: StateFunction | None = None) -> Spaces:
         """Read the spaces of an env or a vector env, refusing those that ARMS cannot work in."""
-        if hasattr(env, "single_observation_space"):
-            seen, actions = env.single_observation_space, env.single_action_space
-        else:
-            seen, actions = env.observation_space, env.action_space
+        seen, actions = (_single(env, name) for name in ("observation_space", "action_space"))
         if not isinstance(actions, Box) or actions.dtype.kind != "f":
             raise TypeError(f"ARMS needs a Box of real-valued actions, not {actions}: pass a continuous env")
         goal_dict = isinstance(seen, Dict) and {"observation", "achieved_goal"} <= set(seen.spaces)
@@ -122,8 +129,8 @@ class Spaces:
             goal = named["goal"] = _rows("goal", goal, [self.state_dim], goal.dim() == 2)
         if check:
             require_finite(named)
-        shown = _sent(whole, device) if self.observation_shape else None
-        located = _real(shown if shown is not None and located is whole else _sent(located, device))
+        shown = sent(whole, device) if self.observation_shape else None
+        located = _real(shown if shown is not None and located is whole else sent(located, device))
         if shown is not None and shown.shape[0] != located.shape[0]:
             raise ValueError(f"observation has {len(shown)} rows, but achieved_goal has {len(located)}")
         if goal is not None:
@@ -131,7 +138,7 @@ class Spaces:
                 raise ValueError(
                     f"goal must be one point or one for each of {len(located)} bodies, not {len(goal)}"
                 )
-            goal = _real(_sent(goal, device)).expand_as(located)
+            goal = _real(sent(goal, device)).expand_as(located)
         return Percept(located, located if shown is None else shown, goal, batched)
 
     def point(self, name: str, point: Any) -> Tensor:
@@ -179,7 +186,7 @@ class Spaces:
     def shaped(self, actions: Tensor, batched: bool) -> Tensor:
         """A copy of ``(B, actuators)`` bounded actions, in the shape and dtype that the env takes."""
         dtype = getattr(torch, self.action_dtype)
-        if dtype == actions.dtype or (dtype == torch.float64 and not _has_float64(actions.device)):
+        if dtype == actions.dtype or (dtype == torch.float64 and not has_float64(actions.device)):
             actions = actions.clone()
         else:  # a bound may lie between two float32 values
             actions = self.bounded(actions.to(dtype))
@@ -204,6 +211,17 @@ class Spaces:
         keys, rank = self.leaf
         part = _follow(observation, keys)
         return (part.dim() if isinstance(part, Tensor) else np.ndim(part)) > rank
+
+
+def _single(env: Any, name: str) -> Any:
+    """One body's space. Some simulators are wrapped as one env, and keep it only on the innermost."""
+    if hasattr(env, "single_" + name):
+        return getattr(env, "single_" + name)
+    core, space = getattr(env, "unwrapped", env), getattr(env, name)
+    inherited = (
+        isinstance(env, gym.Wrapper) and hasattr(core, "single_" + name) and space == getattr(core, name)
+    )
+    return getattr(core, "single_" + name) if inherited else space
 
 
 def _follow(observation: Any, keys: list[Any]) -> Any:
@@ -231,26 +249,6 @@ def _rows(name: str, tensor: Tensor, shape: list[int], batched: bool) -> Tensor:
 
 def _real(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
-
-
-def _sent(tensor: Tensor, device: torch.device) -> Tensor:
-    if tensor.device == device:
-        return tensor
-    narrow = tensor.dtype == torch.float64 and not _has_float64(torch.device(device))
-    return (tensor.float() if narrow else tensor).to(device)
-
-
-def _has_float64(device: torch.device) -> bool:
-    return device.type in ("cpu", "cuda") or _takes_float64(device)
-
-
-@functools.cache
-def _takes_float64(device: torch.device) -> bool:
-    try:
-        torch.zeros(1, dtype=torch.float64, device="cpu").to(device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
 
 
 def _limits(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -28,6 +29,27 @@ def owned(name: str, values: Any) -> Tensor:
     """A copy, since an env may write its next observation over this one."""
     tensor = as_tensor(name, values)
     return tensor.clone() if isinstance(values, Tensor) else tensor
+
+
+def sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on a device, in float32 if that has no float64."""
+    if tensor.device == device:
+        return tensor
+    narrow = tensor.dtype == torch.float64 and not has_float64(torch.device(device))
+    return (tensor.float() if narrow else tensor).to(device)
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type in ("cpu", "cuda") or _takes_float64(device)
+
+
+@functools.cache
+def _takes_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device="cpu").to(device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
 
 
 def require_finite(named: dict[str, Tensor]) -> None:

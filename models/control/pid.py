@@ -1,52 +1,44 @@
-"""The built-in controller: a PID whose gains come from the agent's probing moves."""
+"""The built-in controller, whose gains come from the agent's probing moves."""
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from ..body.frame import Body, Constants, action_reach, rest_action
+from ..body.frame import Body
 from ..body.rows import Rows
 from ..body.signals import Move, Sight
 from ..body.spaces import Spaces
-from .batch import MOVE_LIMIT, FixedLaw
+from .batch import FixedLaw
+from .laws.deadbeat import Deadbeat
+from .laws.law import Law
+from .laws.predictive import Predictive
+from .laws.scheduled import Scheduled
+
+QUIET = 0.003  # units: a body whose steps miss by less than this is taken to be exact
 
 
 class PIDController(FixedLaw):
-    """A PID that tunes itself."""
+    """A PID that tunes itself, with one of three laws.
+
+    A body that does just as it is told is steered straight onto the target. One with noise, momentum,
+    latency or actuators that stick is steered by its predicted state. An underactuated one gets gains
+    that are scheduled on the time to go.
+    """
 
     needs_body = True
+    law: Law
 
     def tune(self, spaces: Spaces, body: Body) -> None:
         super().tune(spaces, body)
-        reach = torch.tensor(action_reach(spaces), dtype=torch.float64, device="cpu")
-        push = torch.tensor(body.push, dtype=torch.float64, device="cpu") * reach
-        self.law = Constants()
-        self.law.keep(inverse=torch.linalg.pinv(push).T, push=push.T, reach=reach, rest=rest_action(spaces))
+        late = body.delay or body.refresh > 1
+        exact = body.noise < QUIET and not (late or body.inertia or body.lapses or body.dead_zone)
+        self.law = (Scheduled if body.drifts else Deadbeat if exact else Predictive)(spaces, body)
 
     def blank(self, bodies: int) -> Rows:
-        zeros = self.frame.scale.new_zeros
-        return {"target": zeros(bodies, self.frame.dim)} | {
-            n: zeros(bodies) for n in ("tolerance", "bar", "age")
-        }
+        return self.law.blank(bodies)
 
     def judge(self, rows: Rows, sight: Sight) -> tuple[Rows, Tensor, Tensor]:
-        distance = vector_norm(self.frame.difference(rows["target"], sight.point), dim=1)
-        arrived = distance <= rows["tolerance"]
-        gave_up = ((distance > rows["bar"]) | (rows["age"] >= MOVE_LIMIT)) & (distance > self.body.precision)
-        return rows, arrived, gave_up & ~arrived
+        return self.law.judge(rows, sight.point)
 
     def steer(self, rows: Rows, sight: Sight, move: Move) -> tuple[Rows, Tensor]:
-        law, error = self.law, self.frame.difference(move.target, sight.point)
-        share = error @ law.inverse
-        excess = vector_norm(share, dim=1).clamp(min=1)
-        bar = vector_norm(error, dim=1) * (1 - (0.9 if self.body.noise < 0.01 else 0.1) / excess)
-        age = rows["age"] if move.begun is None else rows["age"].masked_fill(move.begun, 0)
-        after = {
-            "target": move.target.clone(),
-            "tolerance": move.tolerance.clone(),
-            "bar": bar,
-            "age": age + 1,
-        }
-        return after, torch.addcmul(law.rest, share / excess[:, None], law.reach)
+        return self.law.steer(rows, sight.point, move)

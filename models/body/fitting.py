@@ -1,0 +1,206 @@
+"""From the steps taken while probing to a :class:`Body`. It runs on the host, in float64."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.linalg import norm
+
+from .frame import STEPS_PER_UNIT, Body, action_middle, action_reach, rest_action, room_around
+from .record import Array, Record, find_axes, find_periods
+from .response import Response, identify
+from .spaces import Spaces
+from .vectors import Point
+
+MISFIT = 0.7  # a body is not linear if its typical miss is over this share of a full step
+MOST_LAPSES = 0.5  # nor if more than this share of the steps straight back fail
+FLAT = 0.1  # a direction is not actuated if it responds less than this share of the best one
+ALIKE = 1.5  # axes whose steps differ by less than this factor get one scale
+READINGS = 14, 80  # the fewest on which a model is trusted: any, and an inexact one with terms beyond a gain
+LONGEST_MEMORY = 16  # steps: the most that momentum adds to a unit
+DRIFT_PUSH, DRIFT_WAIT = (
+    6,
+    20,
+)  # steps: a drifting body's unit is how far such a push takes it within such a time
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A body, and what the probing should do next."""
+
+    body: Body
+    settled: bool  # whether more steps would add nothing
+    rest: Point | None = None  # the action at which a linear body stands still
+    refresh: int = 1
+
+
+def fit_body(
+    record: Record,
+    spaces: Spaces,
+    centre: Point,
+    step: float | None,
+    periods: list[float | None] | None,
+    needed: list[int],
+    thorough: bool,
+) -> Fit | None:
+    """The body that best explains a record of probes around the action ``centre``. None if it never moved.
+
+    Axes are dropped only if what remains is a linear, fully actuated body, and ``needed`` ones never.
+    A fit that is not ``thorough`` is good only for finding the rest action.
+    """
+    dim, actuators = spaces.state_dim, len(centre)
+    if not record.valid.any() or not record.changed.any():
+        return None
+    periods = periods or find_periods(record, spaces.state_bounds or [None] * dim)
+    record = record.unwrapped(periods)
+    axes, spread = find_axes(record, actuators, needed)
+    reach = np.maximum(room_around(spaces, centre), 1e-300)
+    response = None
+    if 0 < len(axes) <= actuators:
+        response = identify(record.only(axes), (record.action - centre) / reach, thorough)
+    if response is not None and (rest := _rest(response, spaces, np.array(centre), reach)) is not None:
+        body = _linear(record, spaces, response, np.array(centre), rest, axes, spread, step)
+        enough = READINGS[bool(body.inertia or body.dead_zone or body.lapses) and not response.exact]
+        return Fit(
+            with_periods(body, spaces, periods), response.rows >= enough, rest.tolist(), response.refresh
+        )
+    body = with_periods(_other(record, spaces, step), spaces, periods)
+    return Fit(body, len(axes) > actuators, None, response.refresh if response else 1)
+
+
+def with_periods(body: Body, spaces: Spaces, periods: list[float | None] | None) -> Body:
+    """The body with axes that wrap. The origin of each moves to the middle of its bounds, or to zero."""
+    if not periods or not any(periods):
+        return body
+    origin = np.array(body.origin)
+    spread = np.eye(len(origin)) if body.spread is None else np.array(body.spread)
+    for row, axis in zip(spread, body.kept, strict=True):
+        if periods[axis]:
+            ends = spaces.state_bounds and spaces.state_bounds[axis]
+            origin += row * ((sum(ends) / 2 if ends else 0.0) - origin[axis])
+    return replace(body, origin=origin.tolist(), periods=list(periods))
+
+
+def _rest(response: Response, spaces: Spaces, centre: Array, reach: Array) -> Array | None:
+    """The action that holds a body still. None unless the model is good enough to steer by."""
+    thrust = np.maximum(norm(response.gain, axis=0), 1e-300)
+    gain = response.gain / thrust
+    strengths = np.linalg.svd(gain, compute_uv=False)
+    miss = np.sqrt(np.square(response.miss / thrust).mean())
+    if miss > MISFIT or response.lapses > MOST_LAPSES or strengths[-1] <= max(FLAT, miss) * strengths[0]:
+        return None
+    rest = centre - reach * (response.bias / thrust @ np.linalg.pinv(gain))
+    return rest if np.all(np.array(room_around(spaces, rest.tolist())) >= 0.05 * reach - 1e-200) else None
+
+
+def _linear(
+    record: Record,
+    spaces: Spaces,
+    response: Response,
+    centre: Array,
+    rest: Array,
+    axes: list[int],
+    spread: Array,
+    step: float | None,
+) -> Body:
+    form, inertia, dim = response.form, response.inertia, spaces.state_dim
+    push = response.gain.T / np.maximum(room_around(spaces, centre.tolist()), 1e-300)
+    room = np.array(room_around(spaces, rest.tolist())) * (
+        form.saturation or 1 - form.shifted * form.dead_zone
+    )
+    scale = _levelled(norm(push * room, axis=1) * _steps_per_unit(inertia), step)
+    scales = np.abs(scale[:, None] * spread).max(0)
+    last = np.argwhere(record.valid)[-1]
+    origin = record.state[tuple(last)] + record.moved[tuple(last)]
+    return Body(
+        origin=origin.tolist(),
+        scale=np.where(scales > 0, scales, scale.max()).tolist(),
+        push=(push / scale[:, None]).tolist(),
+        carry=(inertia * np.eye(len(axes))).tolist(),
+        echo=np.zeros_like(push).tolist(),
+        bias=(push @ (rest_action(spaces) - rest) / scale).tolist(),
+        inertia=float(inertia),
+        noise=float(norm(response.miss / scale)),
+        axes=axes if len(axes) < dim else None,
+        spread=spread.tolist() if len(axes) < dim else None,
+        delay=form.delay,
+        refresh=response.refresh,
+        dead_zone=float(form.dead_zone),
+        dead_shift=float(form.shifted * form.dead_zone),
+        saturation=float(form.saturation or 1),
+        lapses=response.lapses,
+        corners=response.corners and bool(np.allclose(rest, action_middle(spaces), 0, 0.05 * room.max())),
+    )
+
+
+def _other(record: Record, spaces: Spaces, step: float | None) -> Body:
+    """A body that is underactuated or not linear. It keeps every axis."""
+    dim, actuators = spaces.state_dim, len(spaces.action_low)
+    reach = np.maximum(action_reach(spaces), 1e-300)
+    rows = record.valid & (record.age > 0)
+    rows = rows if (rows & record.changed).sum() > record.changed.sum() / 3 else record.valid
+    shares = (record.action - rest_action(spaces)) / reach
+    size = np.sqrt(np.square(record.moved[rows]).mean(0))
+    size = np.where(size > 0, size, size.max())
+    moved, action = record.moved[rows] / size, shares[rows]
+    before = [record.earlier(record.moved, 1)[rows] / size, record.earlier(shares, 1)[rows]]
+    weights, miss = _regress(np.hstack([action, *before]), moved)
+    push, carry, echo = np.hsplit(weights, [actuators, actuators + dim])
+    lengths = norm(moved * size, axis=1)
+    moving = lengths > 1e-3 * lengths.max()
+    linear = bool(moving.mean() >= 0.7 and norm(miss) <= 0.45 * norm(push))
+    strengths = np.linalg.svd(push, compute_uv=False)
+    drifts = actuators < dim or bool(linear and strengths[-1] < FLAT * strengths[0])
+    if not drifts:
+        (push, miss), carry, echo = _regress(action, moved), 0 * carry, 0 * echo
+    if drifts and linear:
+        scale = _drift_scale(push, carry, echo)
+    else:  # no linear rule holds, so go by the longest steps seen
+        longest = np.quantile((lengths / np.maximum(norm(action, axis=1), 0.5))[moving], 0.9)
+        scale = STEPS_PER_UNIT * longest / size
+    scale = _levelled(np.where(scale > 1e-6 * scale.max(), scale, (scale * size).max() / size) * size, step)
+    to_units, last = size / scale, tuple(np.argwhere(record.valid)[-1])
+    return Body(
+        origin=(record.state[last] + record.moved[last]).tolist(),
+        scale=scale.tolist(),
+        push=(to_units[:, None] * push / reach).tolist(),
+        carry=(to_units[:, None] * carry / to_units).tolist(),
+        echo=(to_units[:, None] * echo / reach).tolist(),
+        bias=[0.0] * dim,
+        noise=float(norm(to_units * miss)),
+        drifts=drifts,
+        linear=linear and drifts,
+    )
+
+
+def _levelled(scale: Array, step: float | None) -> Array:
+    if step is not None:
+        return np.full_like(scale, STEPS_PER_UNIT * step)
+    return np.full_like(scale, scale.mean()) if scale.max() < ALIKE * scale.min() else scale
+
+
+def _regress(inputs: Array, outputs: Array) -> tuple[Array, Array]:
+    """Least squares without the outliers, for inputs that may be collinear: the weights and the typical miss."""
+    kept = np.ones(len(inputs), bool)
+    for _ in range(6):
+        weights = np.linalg.lstsq(inputs[kept], outputs[kept], rcond=1e-6)[0]
+        misses = outputs - inputs @ weights
+        kept = norm(misses, axis=1) <= 2.5 * np.median(norm(misses, axis=1)) + 1e-9
+    return weights.T, np.sqrt(np.square(misses[kept]).mean(0))
+
+
+def _steps_per_unit(inertia: float) -> float:
+    """The ground covered from rest in three steps plus the time that momentum lasts, in first steps."""
+    steps = STEPS_PER_UNIT + round(min(inertia / (1.001 - inertia), LONGEST_MEMORY))
+    return sum((steps - lag) * inertia**lag for lag in range(steps))
+
+
+def _drift_scale(push: Array, carry: Array, echo: Array) -> Array:
+    """The furthest that a short push moves a drifting body along each axis."""
+    delta = total = furthest = np.zeros_like(push)
+    for step in range(DRIFT_WAIT):
+        delta = carry @ delta + push * (step < DRIFT_PUSH) + echo * (0 < step <= DRIFT_PUSH)
+        total = total + delta
+        furthest = np.maximum(furthest, np.abs(total))
+    return norm(furthest, axis=1)

@@ -1,0 +1,1 @@
+"""The control laws among which the PID chooses, by the body that was measured."""
