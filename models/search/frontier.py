@@ -170,6 +170,8 @@ class FrontierSearch(Search):
         idle, upsets, progress.lost = [], 0, False
         progress.arrivals += counts[2 * HOME] + counts[2 * EDGE]
         progress.attempts += sum(counts[2 * HOME : 2 * EDGE + 2])
+        if (who := group((EDGE, False), (PROBE, False), (LINK, False), (APPROACH, False))) is not None:
+            self.surveyor.stopped(rows["vertex"][who], points[who])
         if (who := group((HOME, True))) is not None:
             rows["misses"].index_fill_(0, who, 0)
             idle.append(self._enter(who, rows["vertex"][who]))
@@ -261,9 +263,9 @@ class FrontierSearch(Search):
             new = new[: len(vertices)]
             rows["head"][who[new]] = vertices
         if len(new) < len(who):
-            # A target that was reached is known, even with no vertex. Otherwise it would be probed for ever.
-            reached = (rows["mode"][who] == PROBE) & (known < 1)
-            self.surveyor.places.write(tails, points, reached.float().index_fill_(0, new, 0.0))
+            # A probe that has gained nothing counts as failed, or it would be made again and again.
+            futile = (rows["mode"][who] == PROBE) & (self.progress.depth < tuning.levels)
+            self.surveyor.failures.write(tails, points, futile.float().index_fill_(0, new, 0.0))
             self._go_home(who)
         return who[new]
 
@@ -325,6 +327,7 @@ class FrontierSearch(Search):
         """Keep every vertex and edge, but forget the failures and try each edge again before it is trusted."""
         rows, segraph = self.bodies.rows, self.segraph
         self.surveyor.failures.clear()
+        segraph.stops.fill_(math.inf)
         self.trust.doubt()
         segraph.level.masked_fill_(segraph.prize == 0, 0)
         rows["claim"].zero_()
@@ -450,6 +453,9 @@ class FrontierSearch(Search):
             sources, lowest = self.router.frontier()
         edges, shared, first = self.segraph.edges(), self._shared, 2 * TIER
         sources = sources.expand(shared, -1)
+        ahead = (torch.arange(shared, device=lowest.device) >= tuning.spare).long()
+        if shared > tuning.spare:
+            sources = (sources - TIER * ahead[:, None]).clamp_(min=TIER)
         if shared > 1:
             sources = sources.add(self.noise.uniform(*sources.shape), alpha=tuning.handicap)
         lanes.pop("cost", None)
@@ -461,7 +467,7 @@ class FrontierSearch(Search):
             edges._replace(cost=edges.cost.float()), sources, first, every, rows["vertex"]
         )
         self._store(slice(shared), times)
-        bars = self.router.bars(times[every, rows["vertex"]], lowest)
+        bars = self.router.bars(times[every, rows["vertex"]], lowest + ahead[every])
         rows["bar"] = rows["bar"].where(self._seeking(), bars) if progress.goals else bars
         progress.depth = min(max(int(rows["bar"].max()), 0) + 1, tuning.levels)
         progress.outdated, progress.waved = False, progress.tick
@@ -578,7 +584,9 @@ class FrontierSearch(Search):
         segraph, graph = self.segraph, self.segraph.graph
         cost = graph.cost.where(~graph.inhibited, DOUBTFUL * graph.cost).float()
         routes = Routes(segraph.edges()._replace(cost=cost), hazards=self.progress.hazards)
-        routes = routes._replace(failures=self.surveyor.failures, prizes=segraph.prize > 0)
+        routes = routes._replace(
+            failures=self.surveyor.failures, stops=segraph.stops, prizes=segraph.prize > 0
+        )
         if not (self.progress.rewarded and len(cost)):
             return routes
         toward_reward, ends = self.ledger.routes(cost)

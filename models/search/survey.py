@@ -29,6 +29,7 @@ from ..segraph.segraph import LARGEST, SMALLEST, Segraph
 from .tuning import Tuning
 
 DRAWS = 4  # sets of candidate directions, used in turn
+STOPS = 6  # for each dimension, the latest points at which a vertex's moves were stopped that it keeps
 JITTER = 0.02  # added at random to the readings, to break ties among targets that are quite unknown
 
 
@@ -71,6 +72,7 @@ class Surveyor(nn.Module):
         self.places, self.failures = (VertexMemory(cells, segraph.capacity) for _ in range(2))
         self._scales: list[Scales] = []
         segraph.add_column("level", "vertex", 0)
+        segraph.add_column("stops", "vertex", math.inf, STOPS * segraph.dim, segraph.dim)
 
     def scales(self, zoom: float) -> Scales:
         """The gains and the candidates, for lengths that are ``zoom`` times the tuning's."""
@@ -102,6 +104,11 @@ class Surveyor(nn.Module):
         self.failures.reserve(rows)
         self.places.write(vertices, centres)
 
+    def stopped(self, vertices: Tensor, points: Tensor) -> None:
+        """Note where moves from some vertices met a wall. A frozen agent keeps clear of those points."""
+        stops = self.segraph.stops
+        stops[vertices] = torch.cat([points[:, None].to(stops.dtype), stops[vertices, :-1]], 1)
+
     def forget(self, vertices: Tensor) -> None:
         self.places.clear(vertices)
         self.failures.clear(vertices)
@@ -126,7 +133,8 @@ class Surveyor(nn.Module):
         known = self.places.recall(side.vertices, side.activity) * scales.gains[:count]
         fields = segraph.fields
         known[0] = fields.recall(side.vertices, side.activity) if isinstance(fields, PlaceFields) else 0
-        known.addcmul_(self.failures.recall(side.vertices, side.activity), scales.shadows[:count])
+        heard = side.walks.float().square().mul_(-((scales.zoom * tuning.hearsay) ** -2)).exp_()
+        known.addcmul_(self.failures.recall(side.vertices, heard), scales.shadows[:count])
         centred = torch.view_as_real(known.mul_(self.keys(centres).conj())).flatten(2).float()
         readings = torch.bmm(centred, shifts)  # (levels, n, C)
         if not isinstance(fields, PlaceFields):

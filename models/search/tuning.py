@@ -20,6 +20,8 @@ class Tuning:
     """The reading above which a target is not worth a probe. Higher probes more densely at each level."""
     shadow: float = 0.5
     """A share of σ: the width at which failures are read. Wider saves bumps, and hides more openings."""
+    hearsay: float = 2.0
+    """Units of walk over which a neighbour's failures fade. More saves bumps, and hides corridors behind corners."""
     candidates: int = 16
     """Targets weighed around a vertex, for each dimension. More find narrower openings, and take longer."""
     neighbours: int = 16
@@ -54,6 +56,8 @@ class Tuning:
 
     lanes: int = 8
     """The waves that exploring bodies share. More spread them better over the frontier, and cost time."""
+    spare: int = 4
+    """The lanes before those whose bodies refine one level ahead, in place of crowding at the frontier."""
     handicap: float = 20.0
     """Units. The most by which a lane's source starts late, so that lanes lead to different places."""
     period: int = 6

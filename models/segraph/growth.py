@@ -21,6 +21,9 @@ class Routes(NamedTuple):
     rewards: Tensor | None = None  # (V,) the cost of ending at each vertex; infinite where nothing is earned
     hazards: bool = False  # whether leaving the edges has ever ended an episode badly
     failures: VertexMemory | None = None  # the targets that each vertex has failed to reach
+    stops: Tensor | None = (
+        None  # (V, S, k) points at which moves from each vertex met a wall; infinite for none
+    )
     prizes: Tensor | None = (
         None  # (V,) the vertices at which an episode ends, which are no place to start from
     )

@@ -69,7 +69,7 @@ class Segraph(Store):
             dim, n_cells, (SMALLEST, LARGEST), self._seed, **({"periods": periods} if periods else {})
         )
 
-    def add_column(self, name: str, per: Literal["vertex", "edge"], blank: float = 0.0) -> None:
+    def add_column(self, name: str, per: Literal["vertex", "edge"], blank: float = 0.0, *shape: int) -> None:
         """A buffer that holds ``blank`` for a new vertex or edge. A bool or an int gives it that dtype."""
         if name not in self._growing:
             dtype = {bool: torch.bool, int: torch.long}.get(type(blank), torch.float32)
@@ -77,7 +77,9 @@ class Segraph(Store):
             self._columns[per].append(name)
             self._growing[name] = blank
             with torch.inference_mode(False):
-                self.register_buffer(name, torch.full((length,), blank, dtype=dtype, device=self.device))
+                self.register_buffer(
+                    name, torch.full((length, *shape), blank, dtype=dtype, device=self.device)
+                )
 
     @property
     def device(self) -> torch.device:

@@ -3,7 +3,7 @@
 Such a body remembers where it was stopped and in which direction, and every edge that crosses such a
 place costs it more. A call advances the waves of a few bodies by a few hops, so its time is bounded and
 the others wait their turn. A body's row of ``wave`` holds cost-to-go while the wave runs, and then each
-vertex's best edge. That makes the state ``B · V`` numbers.
+vertex's next one. That makes the state ``B · V`` numbers.
 """
 
 from __future__ import annotations
@@ -67,8 +67,8 @@ class Detours(nn.Module):
         # A lane that nobody needs falls to body 0, and writes what that body's own lane writes.
         who = (waiting.long().cumsum(0) == places).int().argmax(1)
         stages, before = stage[who], rows["wave"][who]
+        every = torch.arange(len(self.heads), device=stage.device)
         if ends is None:
-            every = torch.arange(len(self.heads), device=stage.device)
             ends = torch.where(every == goals[who, None], 0.0, math.inf)
         costs = costs + self.penalty * self._crossings(rows["bumps"][who])
         times = ends.where((stages == DUE)[:, None], before)
@@ -77,11 +77,15 @@ class Detours(nn.Module):
             last, ahead = times, times.index_select(1, flat).view(costs.shape) + costs
             times = times.minimum(ahead.amin(2))
         done = (times == last).all(1)
-        columns = ahead.argmin(2).float().where(times < ends, -1.0)
+        onward = (
+            self.heads.expand_as(ahead)
+            .gather(2, ahead.argmin(2, keepdim=True))[..., 0]
+            .where(times < ends, every)
+        )
         hopeless = times.gather(1, vertices[who, None])[:, 0] > (HOPELESS + 1) * self.penalty
         served = waiting[who]
         after = (READY + hopeless.long()).where(done, RUNNING).where(served, stages)
-        wave = columns.where(done[:, None], times).where(served[:, None], before)
+        wave = onward.float().where(done[:, None], times).where(served[:, None], before)
         return {"detour": stage.index_put((who,), after), "wave": rows["wave"].index_put((who,), wave)}
 
     def _crossings(self, bumps: Tensor) -> Tensor:
