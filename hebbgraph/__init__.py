@@ -7,13 +7,15 @@ from pathlib import Path as _Path
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from .band_cells import BandCells
+    from .average import HaRKAverage
+    from .band_cells import BandCells, FourierFeatures
     from .binding import Binding, HebbianMemory, bind, hebbian_read, hebbian_write, recall
     from .dijkstra import ScipyPathfinder
     from .fields import ExactFields, PlaceFields
     from .frequencies import frequency_range
     from .graph import Edges, GraphMemory
     from .hark import HaRKMemory, hark_read, hark_write
+    from .sequence import HebbianLayer, causal_recall
     from .vertex_memory import VertexMemory
     from .waves import WavePathfinder
 
@@ -23,14 +25,18 @@ __all__ = [
     "Binding",
     "Edges",
     "ExactFields",
+    "FourierFeatures",
     "GraphMemory",
+    "HaRKAverage",
     "HaRKMemory",
+    "HebbianLayer",
     "HebbianMemory",
     "PlaceFields",
     "ScipyPathfinder",
     "VertexMemory",
     "WavePathfinder",
     "bind",
+    "causal_recall",
     "frequency_range",
     "hark_read",
     "hark_write",
@@ -41,13 +47,15 @@ __all__ = [
 
 # Each name is imported on first use, so that `hebbgraph --help` does not wait for torch.
 _EXPORTS = {
-    "band_cells": ("BandCells",),
+    "average": ("HaRKAverage",),
+    "band_cells": ("BandCells", "FourierFeatures"),
     "binding": ("Binding", "HebbianMemory", "bind", "hebbian_read", "hebbian_write", "recall"),
     "dijkstra": ("ScipyPathfinder",),
     "fields": ("ExactFields", "PlaceFields"),
     "frequencies": ("frequency_range",),
     "graph": ("Edges", "GraphMemory"),
     "hark": ("HaRKMemory", "hark_read", "hark_write"),
+    "sequence": ("HebbianLayer", "causal_recall"),
     "vertex_memory": ("VertexMemory",),
     "waves": ("WavePathfinder",),
 }

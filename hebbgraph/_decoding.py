@@ -20,6 +20,7 @@ def locate(frequencies: Tensor, halves: Tensor, guess: Tensor) -> Tensor:
         frequencies: ``(N/2, dim)``; halves: ``(..., N/2)``, complex; guess and result: ``(..., dim)``.
     """
     speeds, order = frequencies.norm(dim=-1).sort()
+    speeds, order = speeds[speeds > 0], order[speeds > 0]  # on periodic axes the slowest are rounded to 0
     waves, halves = math.tau * frequencies[order], halves[..., order]
     phases, strengths = halves.angle(), halves.abs()
     for count in _bands(speeds.tolist(), frequencies.shape[1]):

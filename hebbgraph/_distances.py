@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ._checks import inspectable
 from ._ops import rows_per_chunk
 
 Periods = tuple[float | None, ...] | None
@@ -40,6 +41,19 @@ def wrapped(offsets: Tensor, periods: Periods) -> Tensor:
     return torch.stack([_short(*each) for each in zip(offsets.unbind(-1), periods, strict=True)], -1)
 
 
+def gaussian(offsets: Tensor, sigma: float, periods: Periods) -> Tensor:
+    """``exp(-|offsets / sigma|²)``, summed over every lap of the periodic axes, with a peak of 1."""
+    total = torch.ones_like(offsets[..., 0])
+    for axis, period in zip(
+        wrapped(offsets, periods).unbind(-1), periods or [None] * offsets.shape[-1], strict=True
+    ):
+        most = math.ceil(4 * sigma / period) if period else 0
+        laps = torch.arange(-most, most + 1, device=offsets.device) * (period or 0.0)
+        total = total * (-((axis.unsqueeze(-1) + laps) / sigma).square()).exp().sum(-1)
+        total = total / (-(laps / sigma).square()).exp().sum()
+    return total
+
+
 def squared(points: Tensor, axes: Tensor, periods: Periods, base: Tensor | None = None) -> Tensor:
     """``base`` plus the squared distances ``(P, rows)`` from points to centres given as ``(dim, rows)``."""
     total = base
@@ -58,16 +72,24 @@ def closest(
         dtype = torch.promote_types(points.dtype, centres.dtype)
         points, centres = points.to(dtype), centres.to(dtype)
     rows = centres.shape[0]
-    if periods is None and points.shape[0] * rows <= FEW:
+    if periods is None and inspectable(points) and points.shape[0] * rows <= FEW:
         distances = torch.cdist(points, centres, compute_mode="donot_use_mm_for_euclid_dist")
         distances = (distances / radii if in_radii else distances).masked_fill(radii == 0, math.inf)
-        return distances.topk(count, largest=False)[::-1]  # type: ignore[return-value]
+        return distances.topk(count, largest=False)[::-1]
     axes, base = centres.T.contiguous(), torch.zeros_like(radii).masked_fill_(radii == 0, math.inf)
     scale, parts = radii.pow(-2) if in_radii else None, []
-    step = rows_per_chunk(points, rows)
-    for chunk in points.split(step) if step else [points]:
-        squares = squared(chunk, axes, periods, base)
-        parts.append(_least(squares if scale is None else squares.mul_(scale), count))
+    step = rows_per_chunk(points, rows // 3)
+    if step is None or points.shape[0] <= step:
+        squares = squared(points, axes, periods, base)
+        parts.append(_least(squares if scale is None else squares * scale, count))
+    else:  # two scratch tables serve every chunk, since allocating them costs as much as filling them
+        scratch = points.new_empty(2, step, rows)
+        for chunk in points.split(step):
+            squares, offsets = scratch[:, : len(chunk)]
+            for index, (mine, theirs) in enumerate(zip(chunk.T.unsqueeze(2), axes, strict=True)):
+                short = _short(torch.sub(mine, theirs, out=offsets), periods[index] if periods else None)
+                torch.addcmul(squares if index else base, short, short, out=squares)
+            parts.append(_least(squares if scale is None else squares.mul_(scale), count))
     squares, indices = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
     return indices, squares.sqrt()
 
@@ -75,13 +97,14 @@ def closest(
 def _least(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """``topk`` of the least. They all lie in the ``count`` groups whose minima are the least."""
     groups = values.shape[1] // GROUP
-    if groups < 4 * count or values.numel() < 8 * FEW:
+    if groups < 4 * count or (inspectable(values) and values.numel() < 8 * FEW):
         return values.topk(count, largest=False)
     minima = values[:, : groups * GROUP].unflatten(1, (GROUP, groups)).amin(1)
-    members = torch.arange(0, (GROUP + 1) * groups, groups, device=values.device)
-    chosen = (minima.topk(count, largest=False, sorted=False).indices.unsqueeze(2) + members[:-1]).flatten(1)
-    rest = torch.arange(groups * GROUP, values.shape[1], device=values.device)
-    chosen = torch.cat([chosen, rest.expand(values.shape[0], -1)], 1)
+    chosen = minima.topk(count, largest=False, sorted=False).indices
+    chosen = (chosen.unsqueeze(2) + torch.arange(0, GROUP * groups, groups, device=values.device)).flatten(1)
+    if values.shape[1] % GROUP:
+        rest = torch.arange(groups * GROUP, values.shape[1], device=values.device)
+        chosen = torch.cat([chosen, rest.expand(values.shape[0], -1)], 1)
     least, places = values.gather(1, chosen).topk(count, largest=False)
     return least, chosen.gather(1, places)
 

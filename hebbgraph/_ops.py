@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from ._checks import inspectable
 
 CPU_CHUNK = 1 << 17  # numbers in a chunk's temporaries: they should stay in a core's cache
+THREADED_CHUNK = 1 << 22  # threads meet after each operation, for milliseconds if a core is busy elsewhere
 DEVICE_CHUNK = 1 << 24  # on a GPU they need only fit, and launches are dear
 MOST_KEPT = 1 << 25  # with more numbers than this, the backward pass recomputes each chunk
 
@@ -30,10 +32,32 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype != right.dtype:
         dtype = torch.promote_types(left.dtype, right.dtype)
         left, right = left.to(dtype), right.to(dtype)
-    if not left.is_meta and torch.is_autocast_enabled(left.device.type):
-        with torch.autocast(left.device.type, enabled=False):
-            return left @ right
-    return left @ right
+    with precise(left):
+        return left @ right
+
+
+def precise(like: Tensor) -> AbstractContextManager:
+    """A context in which autocast is off on a tensor's device."""
+    if like.is_meta or not torch.is_autocast_enabled(like.device.type):
+        return nullcontext()
+    return torch.autocast(like.device.type, enabled=False)
+
+
+def narrowed(result: Tensor, given: Tensor) -> Tensor:
+    """A real result in the half precision of an argument, as the next layer expects outside autocast."""
+    if given.dtype not in (torch.float16, torch.bfloat16) or result.dtype != torch.float32:
+        return result
+    return (
+        result
+        if not given.is_meta and torch.is_autocast_enabled(given.device.type)
+        else result.to(given.dtype)
+    )
+
+
+def unfolded(weight: Tensor) -> Tensor:
+    """Weights on N/2 cosines and then N/2 sines, as the complex weights on a whole key that read the same."""
+    cosines, sines = weight.chunk(2, -1)
+    return torch.cat([cosines - 1j * sines, cosines + 1j * sines], -1) / 2
 
 
 def projections(points: Tensor, directions: Tensor) -> Tensor:
@@ -70,11 +94,26 @@ def summed_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     return torch.embedding_bag(table, rows.reshape(-1), starts, per_sample_weights=weights.reshape(-1))[0]
 
 
+def dotted_rows(table: Tensor, rows: Tensor, vectors: Tensor) -> Tensor:
+    """``table[rows[n, k]] · vectors[n]``, as ``(n, K)``."""
+    tracked = vectors.requires_grad and torch.is_grad_enabled()
+    if tracked or not (table.is_cpu and inspectable(vectors) and rows.numel() > 32):
+        return matmul(vectors.unsqueeze(1), table[rows].mT).squeeze(1)
+    # This is the derivative of summed_rows by its weights, whose kernel does not gather the rows either.
+    flat, count = rows.reshape(-1).long().remainder(len(table)), rows.shape[1]
+    places = torch.arange(len(flat), device=flat.device)
+    kernel = torch.ops.aten._embedding_bag_per_sample_weights_backward
+    return kernel(vectors, table, flat, places[::count].contiguous(), places // count, 0).view(rows.shape)
+
+
 def rows_per_chunk(like: Tensor, width: int) -> int | None:
     """How many rows that need ``width`` numbers each to take at once; None where loops cannot be traced."""
     if not inspectable(like):
         return None
-    return max(16, (CPU_CHUNK if like.is_cpu else DEVICE_CHUNK) // max(width, 1))
+    numbers = (
+        DEVICE_CHUNK if not like.is_cpu else CPU_CHUNK if torch.get_num_threads() == 1 else THREADED_CHUNK
+    )
+    return max(16, numbers // max(width, 1))
 
 
 def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:

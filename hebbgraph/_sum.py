@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._base import Store
+from ._tape import Tape, refuse_replay, storable, untraced
 
 
 class BindSum(Store):
@@ -17,45 +17,63 @@ class BindSum(Store):
 
     ``weight`` stacks the real part and, once there is one, the imaginary part, because dtype casts
     mangle a complex buffer and safetensors refuses complex128. It never joins an autograd graph, so
-    that the module can always be copied and saved. Gradients reach the writes through ``_tape``, a
-    tensor of zeros that the first backward pass through it drops.
+    that the module can always be copied and saved. Gradients reach the writes through a :class:`Tape`.
     """
 
     _growing: ClassVar[dict[str, float]] = {"weight": 0.0}
     weight: Tensor
-
-    def __init__(self, empty: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("weight", empty.unsqueeze(0))
-        self._tape: Tensor | None = None
+    _tape: Tape | None = None
+    _changed = False  # whether the sum has changed since it was last read
 
     def clear(self) -> None:
         """Forget everything that was written."""
         self._commit(torch.zeros_like(self.weight[0]))
         self._tape = None
 
+    def detach(self) -> Self:
+        """Keep what was written, but let no later read pass gradients to those writes."""
+        self._tape = None
+        return self
+
+    def reset_parameters(self) -> None:
+        """:meth:`clear`, under the name that tools call after ``to_empty``."""
+        self.clear()
+
     def _held(self) -> Tensor:
         weight = self.weight
         return weight[0] if weight.shape[0] == 1 else torch.complex(weight[0], weight[1])
 
     def _total(self) -> Tensor:
-        return self._held() if self._tape is None else self._held() + self._tape
+        if not torch.compiler.is_compiling() and self._changed:
+            refuse_replay("a read would be repeated on a memory that has been written since")
+            self._changed = False
+        tape = self._live_tape()
+        return self._held() if tape is None or tape.zeros is None else self._held() + tape.zeros
+
+    def _live_tape(self) -> Tape | None:
+        if self._tape is not None and not self._tape.usable(self.weight):
+            self._tape = None
+        return self._tape
 
     def _commit(self, total: Tensor) -> None:
         with torch.inference_mode(False):  # or no later read could be differentiated
-            self.weight = torch.stack([total.real, total.imag] if total.is_complex() else [total])
+            self.weight = storable(torch.stack([total.real, total.imag] if total.is_complex() else [total]))
+        self._changed = True
 
+    @untraced
     def _add(self, change: Tensor) -> None:
+        refuse_replay()
         change = change.to(self.weight.dtype.to_complex() if change.is_complex() else self.weight.dtype)
         total = self._held() + change.detach()
-        if not total.isfinite().all():  # also the one check that compiled code does not skip
+        if not total.is_meta and not storable(total.isfinite().all()):  # compiled code skips no check here
             raise ValueError(f"the write holds NaN, or its values would overflow {self.weight.dtype}")
+        tape = self._live_tape()
         self._commit(total)
         if change.requires_grad:
-            zeros = change - change.detach()
-            self._tape = zeros if self._tape is None else self._tape + zeros
-            owner = weakref.ref(self)
-            self._tape.register_hook(lambda _: setattr(owner(), "_tape", None) if owner() else None)
+            self._tape = tape = tape or Tape(self.weight)
+            tape.record(change)
+        if tape is not None:
+            tape.weight = self.weight
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_tape": None}

@@ -6,18 +6,25 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ._base import Derived, Device, Store
 from ._checks import check_count, check_points, check_width, common_batch, inspectable
 from ._decoding import locate
-from ._distances import Periods, check_periods, wrapped
-from ._ops import CPU_CHUNK, MOST_KEPT, in_chunks, projections
+from ._distances import Periods, check_periods, gaussian, wrapped
+from ._ops import MOST_KEPT, in_chunks, projections, rows_per_chunk
 from ._widths import Sigma, widths
-from .frequencies import frequency_range, lattice_frequencies, random_frequencies
+from .frequencies import (
+    displacements,
+    frequency_range,
+    lattice_frequencies,
+    periodic_speeds,
+    random_frequencies,
+)
 
-_MOST_GAINS = 64  # how many widths have their gain cached
+_MOST_GAINS = 64  # how many widths have their gain, or their cross-talk, cached
 
 
 class BandCells(Store):
@@ -51,7 +58,7 @@ class BandCells(Store):
     """
 
     frequencies: Tensor
-    speeds: Tensor  # with periods only: |γ| before it was rounded, which is the volume that a cell stands for
+    speeds: Tensor  # with periods only: what the gain takes for |γ|, since the frequencies are rounded
     periods: Periods = None
 
     def __init__(
@@ -98,7 +105,7 @@ class BandCells(Store):
         with torch.no_grad():
             self.frequencies.copy_(self._snapped(drawn).float())
             if self.periods:
-                self.speeds.copy_(drawn.norm(dim=1).float())
+                self.speeds.copy_(periodic_speeds(drawn, self.periods, math.log(high / low)).float())
 
     def forward(self, points: Tensor) -> Tensor:
         """``(..., dim)`` real points to ``(..., N)`` complex keys, as precise as the points or the cells."""
@@ -109,13 +116,14 @@ class BandCells(Store):
             inspectable(points)
             and points.is_cpu
             and not tracked
+            and type(points) is Tensor
             and points.numel() * self.n_cells > MOST_KEPT
         ):
             return self._keys_in_place(points, dtype)
 
         def keys(chunk: Tensor) -> Tensor:
             half = self._half_keys(chunk, dtype)
-            return torch.cat([half, half.conj_physical()], -1)
+            return torch.cat([half, half.conj()], -1)
 
         return self._each(keys, points)
 
@@ -171,6 +179,32 @@ class BandCells(Store):
         batch, rows, spreads = flatten_with(delta, spreads)
         return self._result(in_chunks(similarity, self.n_cells // 2, rows, spreads).view(batch))
 
+    def cross_talk(self, sigma: float, load: int = 1, width: float | None = None) -> float:
+        """The RMS error that so many stored values, of size 1 and random signs, add to a read at ``sigma``.
+
+        Far from the read each adds ``|gain(sigma)|``, so the error is ``√load |gain(sigma)|``. Nearby a
+        lattice does better. Given the ``width`` of the cube that the points and the reads fill, the
+        kernel's error is instead measured over the displacements in that cube.
+        """
+        if load < 0 or not (width is None or 0 < width < math.inf):
+            raise ValueError(f"load must not be negative and width must be positive, not {load} and {width}")
+        with torch.no_grad():
+            gain = self.half_gain(sigma)
+            if width is None:
+                return math.sqrt(load / 2) * float(gain.norm())
+            errors = self._cached("errors", dict)
+            if (sigma, width) not in errors:
+                if len(errors) >= _MOST_GAINS:
+                    errors.clear()
+                delta = (width * displacements(self.dim)).to(gain.dtype).to(gain.device)
+                kernel = in_chunks(
+                    lambda rows: (self._angles(rows, None).cos() * gain).sum(1, True), len(gain), delta
+                )
+                errors[sigma, width] = float(
+                    (kernel[:, 0] - gaussian(delta, sigma, self.periods)).square().mean()
+                )
+            return math.sqrt(load * errors[sigma, width])
+
     def decode(self, keys: Tensor, near: Tensor | None = None) -> Tensor:
         """The position that a key stands for, even if the key is noisy, rescaled or has dead cells.
 
@@ -208,8 +242,10 @@ class BandCells(Store):
 
     def _keys_in_place(self, points: Tensor, dtype: torch.dtype) -> Tensor:
         """For a large batch with no gradient: writing straight into the result saves three copies."""
-        keys = points.new_empty(*points.shape[:-1], self.n_cells, dtype=dtype.to_complex())
-        rows = max(2 * CPU_CHUNK // self.n_cells, 1)
+        # NumPy asks Linux for huge pages, which cuts the cost of first touching the result to a third.
+        kind = np.complex64 if dtype == torch.float32 else np.complex128
+        keys = torch.from_numpy(np.empty((*points.shape[:-1], self.n_cells), kind))
+        rows = rows_per_chunk(points, self.n_cells // 2)
         chunks = points.detach().reshape(-1, self.dim).split(rows)
         for chunk, out in zip(chunks, keys.view(-1, self.n_cells).split(rows), strict=True):
             angles, (first, second) = self._angles(chunk, dtype), out.chunk(2, -1)
@@ -292,9 +328,26 @@ class BandCells(Store):
         return gain if gain.dtype == dtype else gain.to(dtype)
 
 
+class FourierFeatures(nn.Module):
+    """:meth:`BandCells.features` as a layer: ``(..., dim)`` points to ``(..., N)`` cosines and sines.
+
+    Example:
+        >>> model = nn.Sequential(FourierFeatures(BandCells(dim=2, n_cells=64)), nn.Linear(64, 1))
+        >>> model(torch.zeros(5, 2)).shape
+        torch.Size([5, 1])
+    """
+
+    def __init__(self, cells: BandCells) -> None:
+        super().__init__()
+        self.cells, self.in_features, self.out_features = cells, cells.dim, cells.n_cells
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.cells.features(points)
+
+
 def flatten_with(points: Tensor, spreads: Tensor) -> tuple[torch.Size, Tensor, Tensor]:
     """Points and their widths as rows, with the batch shape of both. One width for all stays one row."""
     batch = common_batch(points=points.shape[:-1], sigma=spreads.shape[:-1])
-    if spreads.shape[:-1].numel() != 1:
+    if spreads.dim() > 1 and not (inspectable(spreads) and spreads.shape[:-1].numel() == 1):
         points, spreads = points.expand(*batch, -1), spreads.expand(*batch, -1)
     return batch, points.reshape(-1, points.shape[-1]), spreads.reshape(-1, spreads.shape[-1])

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor, nn
 
+from ._base import Device
 from ._checks import check_count, check_finite, check_tensor, check_width, common_batch, inspectable
-from ._ops import matmul, widened
+from ._ops import matmul, narrowed, widened
 from ._sum import BindSum
 
 
-def _dual(key: Tensor, name: str) -> Tensor:
-    """``key* / |key|²``, the row vector that gives 1 on its own key."""
-    key = widened(key)
-    scale = key.detach().abs().amax(-1, keepdim=True)  # divided out, lest the squares overflow or vanish
-    if inspectable(key) and not scale.all():
-        raise ValueError(f"{name} holds a zero vector, to which nothing can be bound")
-    unit = key / scale
-    return unit.conj() / ((unit * unit.conj()).real.sum(-1, keepdim=True) * scale)
+def scaled_keys(keys: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``unit``, ``scale`` and ``|unit|²`` for ``key = scale * unit``. The last two are 1 for a zero key.
+
+    The scale is the greatest entry, and is divided out lest the squares overflow or vanish.
+    """
+    scales = keys.detach().abs().amax(-1, keepdim=True)
+    blank = scales == 0
+    units = keys / scales.masked_fill(blank, math.inf)  # so a zero key gets no gradient either
+    energies = (units * units.conj()).real.sum(-1, keepdim=True)
+    return units, scales.masked_fill(blank, 1), energies.masked_fill(blank, 1)
+
+
+def _dual(key: Tensor) -> Tensor:
+    """``key* / |key|²``, the row vector that gives 1 on its own key; 0 for a zero key."""
+    unit, scale, energy = scaled_keys(widened(key))
+    return unit.conj() / (energy * scale)
 
 
 def bind(key: Tensor, value: Tensor) -> Tensor:
@@ -34,7 +45,9 @@ def bind(key: Tensor, value: Tensor) -> Tensor:
     check_tensor("key", key, "N")
     check_tensor("value", value, "M")
     common_batch(key=key.shape[:-1], value=value.shape[:-1])
-    return value.unsqueeze(-1) * _dual(key, "key").unsqueeze(-2)
+    if inspectable(key) and not (key != 0).any(-1).all():
+        raise ValueError("key holds a zero vector, to which nothing can be bound")
+    return value.unsqueeze(-1) * _dual(key).unsqueeze(-2)
 
 
 def recall(matrix: Tensor, query: Tensor) -> Tensor:
@@ -51,13 +64,14 @@ def recall(matrix: Tensor, query: Tensor) -> Tensor:
     check_tensor("matrix", matrix, "M", "N")
     check_width("query", query, matrix.shape[-1])
     common_batch(matrix=matrix.shape[:-2], query=query.shape[:-1])
-    return matmul(query.unsqueeze(-2), widened(matrix).mT).squeeze(-2)
+    return narrowed(matmul(query.unsqueeze(-2), widened(matrix).mT).squeeze(-2), query)
 
 
 def hebbian_write(keys: Tensor, values: Tensor) -> Tensor:
     """``Σₖ bind(keysₖ, valuesₖ)``: one dictionary for each sample, as fast weights.
 
-    Dictionaries add, so a later write is a sum and erasing is a difference.
+    Dictionaries add, so a later write is a sum and erasing is a difference. A zero key, such as that
+    of a padded position, stores nothing.
 
     Shapes:
         keys: ``(..., K, N)``; values: ``(..., K, M)``; result: ``(..., M, N)``.
@@ -71,7 +85,7 @@ def hebbian_write(keys: Tensor, values: Tensor) -> Tensor:
         check_tensor(name, tensor, "K", width)
         check_finite(name, tensor)
     count = common_batch(keys=keys.shape[:-1], values=values.shape[:-1])[-1]
-    values, duals = (rows.expand(*rows.shape[:-2], count, -1) for rows in (values, _dual(keys, "keys")))
+    values, duals = (rows.expand(*rows.shape[:-2], count, -1) for rows in (values, _dual(keys)))
     return matmul(values.mT, duals)
 
 
@@ -85,7 +99,7 @@ def hebbian_read(matrix: Tensor, queries: Tensor) -> Tensor:
     check_tensor("queries", queries, "Q", "N")
     check_width("queries", queries, matrix.shape[-1])
     common_batch(matrix=matrix.shape[:-2], queries=queries.shape[:-2])
-    return matmul(queries, widened(matrix).mT)
+    return narrowed(matmul(queries, widened(matrix).mT), queries)
 
 
 class Binding(nn.Module):
@@ -105,7 +119,7 @@ class HebbianMemory(BindSum):
 
     Orthogonal keys recall exactly. Among K random keys each value comes back with cross-talk of
     relative size ``√((K - 1) / key_dim)``. Results are real until a key, value or query is complex.
-    Gradients reach what was written since the last backward pass through the memory.
+    Gradients reach what was written since the last backward pass, optimiser step or :meth:`detach`.
 
     Example:
         >>> memory = HebbianMemory(key_dim=2, value_dim=1)
@@ -114,10 +128,15 @@ class HebbianMemory(BindSum):
         tensor([7.])
     """
 
-    def __init__(self, key_dim: int, value_dim: int) -> None:
+    def __init__(
+        self, key_dim: int, value_dim: int, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         check_count("key_dim", key_dim)
         check_count("value_dim", value_dim)
-        super().__init__(torch.zeros(value_dim, key_dim))
+        super().__init__()
+        self.register_buffer(
+            "weight", torch.zeros(1, value_dim, key_dim, device=device, dtype=self._storage(dtype))
+        )
         self.key_dim, self.value_dim = key_dim, value_dim
 
     @property

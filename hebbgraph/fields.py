@@ -22,12 +22,16 @@ from ._checks import (
 )
 from ._distances import Periods, check_periods, closest, squared, wrapped
 from ._lobes import Lobes
-from ._ops import in_chunks, matmul, rows_per_chunk, summed_rows, tensor_like, widened
+from ._ops import dotted_rows, in_chunks, matmul, rows_per_chunk, summed_rows, tensor_like, unfolded, widened
+from ._tape import refuse_replay
 from ._widths import ANY, Sigma, widths
 from .band_cells import BandCells
 
 RIM = math.exp(-1)  # the activation one radius from a field's centre
 GATE = 3.0  # in radii; beyond it the Gaussian is under 1.3e-4 and a row holds only cross-talk
+SORTED = (
+    1024  # more points than this are read in order along an axis, so that neighbours find their rows cached
+)
 
 
 class _Fields(Store):
@@ -121,6 +125,7 @@ class _Fields(Store):
 
     def add(self, vertices: Indices, centres: Tensor, radii: Sigma) -> None:
         """Give each vertex one more lobe. Arguments are those of :meth:`place`."""
+        refuse_replay("a lobe would be added twice")
         listed, centres, radii, weight = self._prepare(vertices, centres, radii)
         self.lobes.add(self._indices(listed), centres, radii, weight)
 
@@ -323,8 +328,7 @@ class PlaceFields(_Fields):
         """P, complex, ``(capacity, N)``: ``P @ cells(point)`` is every activation, before the gate."""
         lobes, weight = self.lobes, self.weight
         rows = torch.nn.functional.pad(weight, (0, 0, 0, self.capacity - len(weight)))
-        cosines, sines = rows.index_add(0, lobes.vertices.clamp(min=0), lobes.weight).chunk(2, 1)
-        return torch.complex(torch.cat([cosines, cosines], 1), torch.cat([-sines, sines], 1)) / 2
+        return unfolded(rows.index_add(0, lobes.vertices.clamp(min=0), lobes.weight))
 
     def recall(self, vertices: Tensor, activity: Tensor) -> Tensor:
         """The activity-weighted sum of single-ball fields: ``(n, K), (n, K) -> (n, N/2)``, complex.
@@ -354,10 +358,13 @@ class PlaceFields(_Fields):
         cells, weight = self.cells, self._buffers["weight"]
 
         def respond(points: Tensor, rows: Tensor) -> Tensor:
-            features = cells._features(points, weight.dtype)
-            return matmul(features.unsqueeze(1), torch.embedding(weight, rows).mT).squeeze(1)
+            return dotted_rows(weight, rows, cells._features(points, weight.dtype))
 
-        return in_chunks(respond, rows.shape[1] * cells.n_cells // 4, points, rows)
+        width = cells.n_cells // 2 * (1 if points.is_cpu else rows.shape[1])
+        if not (points.is_cpu and inspectable(points) and len(points) > SORTED):
+            return in_chunks(respond, width, points, rows)
+        order = points[:, 0].argsort()
+        return in_chunks(respond, width, points[order], rows[order])[order.argsort()]
 
 
 class ExactFields(_Fields):

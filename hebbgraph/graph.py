@@ -200,8 +200,9 @@ class GraphMemory(Store):
             keys, order = pair_keys(tails, heads, self.capacity).sort(stable=True)
             repeated = keys[1:] == keys[:-1]  # whether the next pair in this order is the same pair
             fresh.index_put_((order[1:],), fresh[order[1:]] & ~repeated)
-        sound = True if costs is None else ((costs >= 0) & (costs < math.inf)).all()
-        facts += [fresh.sum(), repeated.sum() if count > 1 else facts[0]] + [sound] * (costs is not None)
+        facts += [fresh.sum(), repeated.sum() if count > 1 else slots.new_zeros(())]
+        if costs is not None:
+            facts.append(((costs >= 0) & (costs < math.inf)).all())
         lowest, highest, added, repeats, *checked = torch.stack(facts).tolist()
         if lowest < 0 or highest >= self.capacity:
             self._check(tails, heads)

@@ -6,11 +6,22 @@ with the key's N cosines and sines. A real value thus needs no complex arithmeti
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
-from ._checks import check_count, check_finite, check_points, check_tensor, check_width, common_batch
-from ._ops import in_chunks, matmul
+from ._base import Device
+from ._checks import (
+    check_count,
+    check_finite,
+    check_points,
+    check_tensor,
+    check_width,
+    common_batch,
+    inspectable,
+)
+from ._ops import in_chunks, matmul, unfolded
 from ._sum import BindSum
 from ._widths import Sigma
 from .band_cells import BandCells, flatten_with
@@ -19,10 +30,17 @@ _WRITE_CHUNK = 1 << 22  # numbers in one chunk's keys
 
 
 def hark_write(cells: BandCells, points: Tensor, values: Tensor, sigma: Sigma | None = None) -> Tensor:
-    """``Σₖ valuesₖ (gain(sigmaₖ) ⊙ key(pointsₖ))*``: one HaRK memory for each sample, as fast weights.
+    """One HaRK memory for each sample, as fast weights, in a folded layout that :func:`hark_read` takes.
 
-    Memories add, so a later write is a sum and erasing is a difference. Each has two planes, for what
-    was written without a sigma and with one, so that :func:`hark_read` can give either a peak of 1.
+    With ``f(x) = cells.features(x)``, the N/2 cosines and then the N/2 sines of the key, and ``g`` the
+    ``half_gain`` repeated for both, the two planes of the result are::
+
+        [0] = Σₖ valuesₖ f(pointsₖ)ᵀ * 2 / N        # what was written without a sigma
+        [1] = Σₖ valuesₖ (g(sigmaₖ) ⊙ f(pointsₖ))ᵀ  # what was written with one
+
+    They are kept apart so that a read can give either a peak of 1. If c and s are the halves of their
+    sum, the paper's complex matrix, ``HaRKMemory.matrix``, is ``[c - is, c + is] / 2``. Memories add, so a
+    later write is a sum and erasing is a difference. A zero value stores nothing.
 
     Shapes:
         points: ``(..., K, dim)``; values: ``(..., K, M)``; result: ``(..., 2, M, N)``.
@@ -51,13 +69,13 @@ def hark_write(cells: BandCells, points: Tensor, values: Tensor, sigma: Sigma | 
             return matmul(values.mT, keys) * (2 / cells.n_cells)
         return matmul(values.mT, keys * _gain(cells, spreads, dtype))
 
-    step = max(16, _WRITE_CHUNK // (max(batch[:-1].numel(), 1) * cells.n_cells))
-    chunks = zip(
-        *(rows.expand(*rows.shape[:-2], batch[-1], -1).split(step, -2) for rows in given), strict=True
-    )
-    total = binds(*next(chunks))
-    for chunk in chunks:
-        total = total + binds(*chunk)
+    given = [rows.expand(*rows.shape[:-2], batch[-1], -1) for rows in given]
+    if inspectable(points):
+        step = max(16, _WRITE_CHUNK // (max(batch[:-1].numel(), 1) * cells.n_cells))
+        chunks = zip(*(rows.split(step, -2) for rows in given), strict=True)
+        total = functools.reduce(torch.add, (binds(*chunk) for chunk in chunks))
+    else:
+        total = binds(*given)
     planes = [total, torch.zeros_like(total)]
     return torch.stack(planes if sigma is None else planes[::-1], -3)
 
@@ -74,9 +92,8 @@ def hark_read(cells: BandCells, memory: Tensor, points: Tensor, sigma: Sigma | N
     check_points("points", points, cells.dim)
     check_tensor("points", points, "Q", "dim")
     common_batch(memory=memory.shape[:-3], points=points.shape[:-2])
-    return _read(
-        cells, memory, points, None if sigma is None else torch.atleast_2d(cells._widths(sigma, points))
-    )
+    spreads = None if sigma is None else torch.atleast_2d(cells._widths(sigma, points))
+    return cells._result(_read(cells, memory, points, spreads))
 
 
 def _gain(cells: BandCells, spreads: Tensor, dtype: torch.dtype) -> Tensor:
@@ -104,7 +121,7 @@ def _read(cells: BandCells, memory: Tensor, points: Tensor, spreads: Tensor | No
         angles = cells._angles(chunk, dtype)
         return matmul(angles.cos(), on_cosines.mT) + matmul(angles.sin(), on_sines.mT)
 
-    width = points.shape[:-2].numel() * half
+    width = points.shape[:-2].numel() * half if inspectable(points) else 0
     if spreads is None:
         weight = sharp + smooth
     elif spreads.shape[-2] == 1:  # one sigma for all the points goes into the weights
@@ -124,7 +141,7 @@ class HaRKMemory(BindSum):
     peak 1 if the two are equal. With none it is the plain similarity of the keys.
 
     Results are real until a complex value is written. Gradients reach the points and sigmas that are
-    read, and whatever was written since the last backward pass through the memory.
+    read, and whatever was written since the last backward pass, optimiser step or :meth:`detach`.
 
     Example:
         >>> memory = HaRKMemory(BandCells(dim=2), value_dim=1)
@@ -134,10 +151,22 @@ class HaRKMemory(BindSum):
                 [ 3.6800]])
     """
 
-    def __init__(self, cells: BandCells, value_dim: int) -> None:
+    def __init__(
+        self, cells: BandCells, value_dim: int, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         check_count("value_dim", value_dim)
-        super().__init__(cells.frequencies.new_zeros(2, value_dim, cells.n_cells))
+        super().__init__()
+        self.register_buffer("weight", cells.frequencies.new_zeros(1, 2, value_dim, cells.n_cells))
         self.cells, self.value_dim = cells, value_dim
+        self._follow(cells, device, dtype)
+
+    @property
+    def matrix(self) -> Tensor:
+        """The paper's complex matrix, ``(value_dim, N)``: ``matrix @ cells(x)`` is the read with no sigma.
+
+        A write adds ``bind(key, value)``, or with a sigma ``value (gain(sigma) ⊙ key)*``.
+        """
+        return unfolded(self._total().sum(0))
 
     def write(self, points: Tensor, values: Tensor, sigma: Sigma | None = None) -> None:
         """Store ``(..., value_dim)`` values at ``(..., dim)`` points."""
@@ -149,15 +178,18 @@ class HaRKMemory(BindSum):
 
     def forward(self, points: Tensor, sigma: Sigma | None = None) -> Tensor:
         """Read at ``(..., dim)`` points, giving ``(..., value_dim)``."""
+        return self._result(self._read(points, sigma))
+
+    def extra_repr(self) -> str:
+        return f"value_dim={self.value_dim}"
+
+    def _read(self, points: Tensor, sigma: Sigma | None) -> Tensor:
         cells = self.cells
         check_points("points", points, cells.dim)
         batch, rows, spreads = points.shape[:-1], points.reshape(-1, cells.dim), None
         if sigma is not None:
             batch, rows, spreads = flatten_with(points, cells._widths(sigma, points))
-        return self._result(_read(cells, self._total(), rows, spreads).view(*batch, self.value_dim))
-
-    def extra_repr(self) -> str:
-        return f"value_dim={self.value_dim}"
+        return _read(cells, self._total(), rows, spreads).view(*batch, self.value_dim)
 
     def _binds(self, points: Tensor, values: Tensor, sigma: Sigma | None) -> Tensor:
         check_points("points", points, self.cells.dim)

@@ -11,7 +11,8 @@ Example:
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -25,10 +26,21 @@ except ModuleNotFoundError as error:
         "hebbgraph.testing needs hypothesis: pip install 'hebbgraph[testing]'", name=error.name
     ) from error
 
-__all__ = ["BINDING_LAWS", "Items", "check_binding", "check_encoding", "items", "tensors"]
+__all__ = [
+    "BINDING_LAWS",
+    "VECTOR_LAWS",
+    "Items",
+    "check_binding",
+    "check_encoding",
+    "check_vector_binding",
+    "items",
+    "tensors",
+]
 
 Bind = Callable[[Tensor, Tensor], Tensor]
 _COMPLEX = (torch.complex64, torch.complex128)
+_CHANCE = 0.25  # eight standard deviations of the cosine between random vectors of 1,024 entries
+_STEP = 1e-4  # short enough that no phase of an encoding wraps
 
 
 def seeded(max_examples: int = 50) -> settings:
@@ -87,7 +99,8 @@ def _energy(vector: Tensor) -> Tensor:
 
 def _apply(matrix: Tensor, query: Tensor) -> Tensor:
     if matrix.shape[1:] != query.shape:
-        raise AssertionError(f"a bind must have shape (M, {len(query)}), not {tuple(matrix.shape)}")
+        hint = "; check_vector_binding takes bindings that give vectors" if matrix.dim() == 1 else ""
+        raise AssertionError(f"a bind must have shape (M, {len(query)}), not {tuple(matrix.shape)}{hint}")
     return matrix @ query
 
 
@@ -160,6 +173,29 @@ BINDING_LAWS: tuple[Callable[[Bind, Items], None], ...] = (
 )
 
 
+@contextmanager
+def _named(law: str) -> Iterator[None]:
+    """Turn whatever goes wrong into an AssertionError that starts with the law."""
+    try:
+        yield
+    except AssertionError as error:
+        raise AssertionError(f"{law}: {error}") from None
+    except Exception as error:
+        raise AssertionError(f"{law}: {type(error).__name__}: {error}") from error
+
+
+def _guarded(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The function, unable to change its arguments, and required to give a tensor."""
+
+    def call(*arguments: Tensor) -> Tensor:
+        result = function(*(argument.clone() for argument in arguments))
+        if not isinstance(result, Tensor):
+            raise AssertionError(f"the result must be a tensor, not {type(result).__name__}")
+        return result.detach().as_subclass(Tensor)
+
+    return call
+
+
 def check_binding(bind: Bind, dtypes: Sequence[torch.dtype] = _COMPLEX, max_examples: int = 50) -> None:
     """Raise an AssertionError that names the first of ``BINDING_LAWS`` that ``bind`` breaks.
 
@@ -170,10 +206,101 @@ def check_binding(bind: Bind, dtypes: Sequence[torch.dtype] = _COMPLEX, max_exam
     @given(items(dtypes))
     def run(case: Items) -> None:
         for law in BINDING_LAWS:
-            try:
-                law(bind, case)
-            except AssertionError as error:
-                raise AssertionError(f"{law.__name__}: {error}") from None
+            with _named(law.__name__):
+                law(_guarded(bind), case)
+
+    run()
+
+
+def _cosine(one: Tensor, other: Tensor) -> float:
+    if one.shape != other.shape:
+        raise AssertionError(f"got shape {tuple(one.shape)} in place of {tuple(other.shape)}")
+    return float((one * other.conj()).real.sum() / (one.norm() * other.norm()))
+
+
+def _cosine_within(one: Tensor, other: Tensor, low: float, high: float) -> None:
+    if not low <= (cosine := _cosine(one, other)) <= high:
+        raise AssertionError(f"the cosine is {cosine:.3g}, outside {low:.3g} to {high:.3g}")
+
+
+def binding_hides_its_parts(bind: Bind, unbind: Bind, vectors: Tensor) -> None:
+    """``x ⊛ y``, which stands for ``bind(x, y)``, is a vector nearly orthogonal to x and to y."""
+    for part in vectors[:2]:
+        _cosine_within(bind(*vectors[:2]), part, -_CHANCE, _CHANCE)
+
+
+def unbinding_recovers_the_value(bind: Bind, unbind: Bind, vectors: Tensor) -> None:
+    """``unbind(x ⊛ y, x) ≈ y``, at a cosine of 0.5 or more. Circular correlation gives 0.71."""
+    x, y = vectors[:2]
+    _cosine_within(unbind(bind(x, y), x), y, 0.5, math.inf)
+
+
+def another_key_recovers_nothing(bind: Bind, unbind: Bind, vectors: Tensor) -> None:
+    """``unbind(x ⊛ y, z)`` is nearly orthogonal to y."""
+    x, y, z = vectors[:3]
+    _cosine_within(unbind(bind(x, y), z), y, -_CHANCE, _CHANCE)
+
+
+def binding_is_bilinear(bind: Bind, unbind: Bind, vectors: Tensor) -> None:
+    """``x ⊛ (y + 2z) = x ⊛ y + 2 x ⊛ z``, and the same in the first argument."""
+    x, y, z = vectors[:3]
+    _equal(bind(x, y + 2 * z), bind(x, y), 2 * bind(x, z))
+    _equal(bind(y + 2 * z, x), bind(y, x), 2 * bind(z, x))
+
+
+def binding_keeps_similarity(bind: Bind, unbind: Bind, vectors: Tensor) -> None:
+    """``cos(x ⊛ y, x ⊛ z) ≈ cos(y, z)``."""
+    x, y, z = vectors[0], vectors[1], vectors[1] + vectors[2]
+    _cosine_within(bind(x, y), bind(x, z), _cosine(y, z) - _CHANCE, _cosine(y, z) + _CHANCE)
+
+
+def binding_commutes(bind: Bind, unbind: Bind, vectors: Tensor) -> None:
+    """``x ⊛ y = y ⊛ x``."""
+    x, y = vectors[:2]
+    _equal(bind(x, y), bind(y, x))
+
+
+def binding_associates(bind: Bind, unbind: Bind, vectors: Tensor) -> None:
+    """``(x ⊛ y) ⊛ z = x ⊛ (y ⊛ z)``."""
+    x, y, z = vectors[:3]
+    _equal(bind(bind(x, y), z), bind(x, bind(y, z)))
+
+
+VectorLaw = Callable[[Bind, Bind, Tensor], None]
+VECTOR_LAWS: tuple[VectorLaw, ...] = (
+    binding_hides_its_parts,
+    unbinding_recovers_the_value,
+    another_key_recovers_nothing,
+    binding_is_bilinear,
+    binding_keeps_similarity,
+    binding_commutes,
+    binding_associates,
+)
+
+
+def check_vector_binding(
+    bind: Bind,
+    unbind: Bind,
+    dtypes: Sequence[torch.dtype] = _COMPLEX,
+    max_examples: int = 50,
+    *,
+    laws: Sequence[VectorLaw] | None = None,
+) -> None:
+    """Raise an AssertionError that names the first of ``VECTOR_LAWS``, or of ``laws``, that is broken.
+
+    ``bind(key, value)`` takes two ``(N,)`` vectors to a third, and ``unbind(bound, key)`` gives the value
+    back, at least roughly. Complex vectors are random unit phasors, as in FHRR. Real ones are normal with
+    variance 1/N, as in HRR. N is 1,024 or 1,089.
+    """
+
+    @seeded(max_examples)
+    @given(st.sampled_from(dtypes), st.sampled_from([32**2, 33**2]), st.integers(0, 2**32))
+    def run(dtype: torch.dtype, length: int, seed: int) -> None:
+        vectors = torch.randn(3, length, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+        vectors = vectors.sgn() if dtype.is_complex else vectors / math.sqrt(length)
+        for law in VECTOR_LAWS if laws is None else laws:
+            with _named(law.__name__):
+                law(_guarded(bind), _guarded(unbind), vectors)
 
     run()
 
@@ -183,21 +310,34 @@ def check_encoding(
 ) -> None:
     """Raise an AssertionError unless ``encode`` turns sums of points into products of unit keys.
 
+    It must also tell points apart: a key that stays the same along some direction is refused.
     ``encode`` takes one ``(dim,)`` point of ``dtype``, with coordinates up to about 10, to a complex key.
     """
     tolerance = math.sqrt(torch.finfo(dtype).eps) * 10  # phases magnify the rounding of x + y
+    key = _guarded(encode)
+    laws: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+        "|key(x)| = 1": lambda x, _: key(x).abs() - 1,
+        "key(x) key(y) = key(x + y)": lambda x, y: key(x) * key(y) - key(x + y),
+        "key(-x) = key(x)*": lambda x, _: key(-x) - key(x).conj(),
+    }
 
     @seeded(max_examples)
     @given(tensors((2, dim), dtype, decades=1))
     def run(points: Tensor) -> None:
-        x, y = points
-        key = encode(x)
-        for law, actual, expected in (
-            ("|key(x)| = 1", key.abs(), 1),
-            ("key(x) key(y) = key(x + y)", key * encode(y), encode(x + y)),
-            ("key(-x) = key(x)*", encode(-x), key.conj()),
-        ):
-            if not (error := (actual - expected).abs().max()) <= tolerance:
-                raise AssertionError(f"{law} is off by {error:.3g}")
+        for law, difference in laws.items():
+            with _named(law):
+                if not (error := difference(*points).abs().max()) <= tolerance:
+                    raise AssertionError(f"it is off by {error:.3g}")
 
     run()
+    with _named("key(x) ≠ key(y) for x ≠ y"):
+        # By the laws above each phase is linear in the point, so a small step along each axis shows all.
+        slopes = (
+            torch.stack([key(step).angle().flatten() for step in _STEP * torch.eye(dim, dtype=dtype)]) / _STEP
+        )
+        moving = slopes[10 * slopes.abs().amax(1) > tolerance].double()
+        rank = (
+            torch.linalg.matrix_rank(torch.nn.functional.normalize(moving), rtol=1e-5) if len(moving) else 0
+        )
+        if rank < dim:
+            raise AssertionError(f"the key changes along only {int(rank)} of {dim} directions")

@@ -4,6 +4,7 @@ import copy
 import io
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import pytest
@@ -51,6 +52,15 @@ def read_rows(memory, points):
     return memory(vertices, activity, points.reshape(1, -1, 2), 1.0).view(points.shape[:-1])
 
 
+def layer(seed):
+    torch.manual_seed(seed)
+    return hg.HebbianLayer(6, 2, decay=True)
+
+
+def three_tokens(layer, x):
+    return layer(torch.stack([x, x.flip(-1), x.roll(1, -1)], -2).reshape(-1, 3, 6))[0][:, -1].view(x.shape)
+
+
 def search(waves, scores):
     link(graph := hg.GraphMemory(8))
     return waves.hops(graph, scores.argmax(-1)).to(scores.dtype)
@@ -62,13 +72,14 @@ class Subject(NamedTuple):
     fill: Callable = lambda module: None
     call: Callable = lambda module, inputs: module(inputs)
     smooth: bool = True
+    learnt: bool = False  # its state is ordinary weights, which casts and autocast round
 
 
 SUBJECTS = {
     "Binding": Subject(
         lambda _: hg.Binding(),
         7,
-        call=lambda module, x: module(x[..., :4].float() + 1j * x[..., 3:].float(), x),
+        call=lambda module, x: module(x[..., :4] + torch.tensor([1j]).to(x.device) * x[..., 3:], x),
     ),
     "HebbianMemory": Subject(lambda _: hg.HebbianMemory(6, 3), 6, lambda m: write(m, 6, torch.complex64)),
     "HebbianMemory, real": Subject(lambda _: hg.HebbianMemory(6, 3), 6, lambda m: write(m, 6, torch.float32)),
@@ -82,6 +93,23 @@ SUBJECTS = {
     "PlaceFields": Subject(lambda seed: hg.PlaceFields(cells(seed), 30), 2, place),
     "ExactFields": Subject(lambda _: hg.ExactFields(2, 30), 2, place),
     "VertexMemory": Subject(lambda seed: hg.VertexMemory(cells(seed), 30), 2, note, read_rows),
+    "BandCells, periodic": Subject(
+        lambda seed: cells(seed, periods=(3.0, None)), 2, call=lambda m, x: m.kernel(x, 1.0)
+    ),
+    "FourierFeatures": Subject(lambda seed: hg.FourierFeatures(cells(seed)), 2),
+    "HaRKAverage": Subject(
+        lambda seed: hg.HaRKAverage(hg.BandCells(2, 512, (2.0, 4.0), seed), 3),
+        2,
+        lambda m: m.write(noise(5, 2), noise(5, 3)),
+        lambda m, x: m(x, 3.0),
+    ),
+    "PlaceFields, holding": Subject(
+        lambda seed: hg.PlaceFields(cells(seed), 30),
+        2,
+        lambda m: m.place(torch.arange(20), noise(20, 2, seed=1), 1.0),
+        lambda m, x: m.holding(x.reshape(-1, 2), 3)[1].sum(1).view(x.shape[:-1]),
+    ),
+    "HebbianLayer": Subject(layer, 6, call=three_tokens, learnt=True),
     "GraphMemory": Subject(lambda _: hg.GraphMemory(8), 8, link),
     "WavePathfinder": Subject(lambda _: hg.WavePathfinder(), 8, call=search, smooth=False),
     "ScipyPathfinder": Subject(lambda _: hg.ScipyPathfinder(), 8, call=search, smooth=False),
@@ -89,6 +117,9 @@ SUBJECTS = {
 every = pytest.mark.parametrize("subject", SUBJECTS.values(), ids=list(SUBJECTS))
 smooth = pytest.mark.parametrize(
     "subject", [pytest.param(s, id=name) for name, s in SUBJECTS.items() if s.smooth]
+)
+precise = pytest.mark.parametrize(
+    "subject", [pytest.param(s, id=name) for name, s in SUBJECTS.items() if not s.learnt]
 )
 LOOSE = {"atol": 2e-5, "rtol": 1e-5, "check_dtype": False}
 
@@ -187,7 +218,7 @@ def test_a_fresh_module_loads_one_that_has_grown(subject, dtype, trip):
     assert torch.equal(subject.call(fresh, inputs), subject.call(subject.make(0).to(dtype), inputs))
 
 
-@every
+@precise
 def test_casts_and_copies_keep_what_was_written(subject):
     module, inputs = filled(subject), noise(4, subject.width)
     expected, twin = subject.call(module, inputs), copy.deepcopy(module)
@@ -204,7 +235,7 @@ def test_casts_and_copies_keep_what_was_written(subject):
     assert torch.equal(subject.call(twin, inputs), expected)
 
 
-@every
+@precise
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_a_half_precision_model_keeps_its_state_precise(subject, dtype):
     module, inputs = filled(subject), noise(4, subject.width).to(dtype)
@@ -217,7 +248,96 @@ def test_a_half_precision_model_keeps_its_state_precise(subject, dtype):
     assert torch.equal(subject.call(module.float(), inputs.float()), expected)
 
 
-@every
+@precise
+def test_a_default_dtype_of_half_precision_is_such_a_cast(subject):
+    inputs, cast = noise(4, subject.width).bfloat16(), filled(subject).bfloat16()
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        module = subject.make(0)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    subject.fill(module)
+    assert_close(module.state_dict(), cast.state_dict(), atol=0, rtol=0)
+    assert_close(subject.call(module, inputs), subject.call(cast, inputs), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        partial(hg.BandCells, 2, 8, periods=(1.0, None)),
+        partial(hg.HebbianMemory, 2, 2),
+        partial(hg.HebbianLayer, 2),
+        partial(hg.ExactFields, 2, 2),
+        partial(hg.GraphMemory, 2),
+        *(
+            lambda kind=kind, **options: kind(cells(), 2, **options)
+            for kind in (hg.HaRKMemory, hg.HaRKAverage, hg.PlaceFields, hg.VertexMemory)
+        ),
+    ],
+)
+def test_a_constructor_takes_a_device_and_a_dtype(build):
+    state = build(device="meta", dtype=torch.float64).state_dict().values()
+    assert {each.device.type for each in state} == {"meta"}
+    assert {each.dtype for each in state if each.is_floating_point()} == {torch.float64}
+
+
+@smooth
+@pytest.mark.parametrize("assign", [False, True], ids=["to_empty", "assign"])
+def test_a_module_built_on_the_meta_device_loads(subject, assign):
+    module, inputs = filled(subject), noise(4, subject.width)
+    with torch.device("meta"):
+        empty = subject.make(1)
+    assert type(module).__name__ in repr(empty)
+    (empty if assign else empty.to_empty(device="cpu")).load_state_dict(module.state_dict(), assign=assign)
+    assert torch.equal(subject.call(empty, inputs), subject.call(module, inputs))
+    shapes = subject.call(copy.deepcopy(module).to("meta"), inputs.to("meta"))
+    assert shapes.shape == subject.call(module, inputs).shape
+
+
+@precise
+def test_reset_parameters_fills_what_to_empty_left(subject):
+    with torch.device("meta"):
+        module = subject.make(0)
+    for each in module.to_empty(device="cpu").modules():
+        getattr(each, "reset_parameters", lambda: None)()
+    assert_close(module.state_dict(), subject.make(0).state_dict(), atol=0, rtol=0)
+
+
+class Called(nn.Module):
+    def __init__(self, subject):
+        super().__init__()
+        self.module, self.call = filled(subject), subject.call
+
+    def forward(self, x):
+        return self.call(self.module, x)
+
+
+@smooth
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace:DeprecationWarning")
+@pytest.mark.parametrize("tool", ["trace", "export"])
+def test_a_traced_module_takes_another_batch(subject, tool, monkeypatch):
+    monkeypatch.setattr("hebbgraph._ops.CPU_CHUNK", 1)
+    model, example = Called(subject), noise(40, subject.width) / 9
+    if tool == "trace":
+        traced = torch.jit.trace(model, example, check_trace=False)
+    else:
+        traced = torch.export.export(
+            model, (example,), dynamic_shapes=[{0: torch.export.Dim("batch")}], strict=False
+        ).module()
+    for batch in (3, 300):
+        inputs = 2 * noise(batch, subject.width, seed=1)
+        assert_close(traced(inputs), model(inputs), atol=1e-4, rtol=1e-3)
+
+
+@smooth
+def test_vmap_and_jacrev_agree_with_the_batch(subject):
+    model, inputs = Called(subject), noise(3, subject.width)
+    assert_close(torch.vmap(model)(inputs), model(inputs), **LOOSE)
+    slopes = torch.vmap(torch.func.jacrev(lambda x: model(x).real.sum()))(inputs)
+    assert_close(slopes, torch.autograd.grad(model(inputs.requires_grad_()).real.sum(), inputs)[0], **LOOSE)
+
+
+@precise
 def test_autocast_changes_nothing(subject):
     inputs = noise(4, subject.width)
     with torch.autocast("cpu", torch.bfloat16):
@@ -265,7 +385,6 @@ MISTAKES = [
     ("Binding", "key.*value", lambda m: m(torch.ones(3, 2), GOOD)),
     ("HebbianMemory", "keys.*NaN", lambda m: m.write(NAN.repeat(1, 3), noise(2, 3))),
     ("HebbianMemory", "values.*infinity", lambda m: m.erase(noise(2, 6), noise(2, 3) / 0)),
-    ("HebbianMemory", "keys.*zero", lambda m: m.write(noise(2, 6) * torch.tensor([[1], [0]]), noise(2, 3))),
     ("HebbianMemory", r"values.*\(\.\.\., 3\)", lambda m: m.write(noise(2, 6), GOOD)),
     ("HebbianMemory", "keys.*values", lambda m: m.write(noise(2, 6), noise(4, 3))),
     ("HebbianMemory", "queries", lambda m: m(GOOD)),
@@ -306,6 +425,15 @@ MISTAKES = [
             ("points", lambda m: m.contains(noise(3))),
         ]
     ],
+    ("HaRKAverage", "points.*NaN", lambda m: m.write(NAN, noise(2, 3))),
+    ("HaRKAverage", r"values.*\(\.\.\., 3\)", lambda m: m.write(GOOD, GOOD)),
+    ("VertexMemory", "vertices.*29, not 30", lambda m: m.write([0, 30], GOOD)),
+    ("VertexMemory", "points.*NaN", lambda m: m.write([0, 29], NAN)),
+    ("VertexMemory", "one entry for each", lambda m: m.write([29], GOOD)),
+    ("VertexMemory", "capacity", lambda m: m.reserve(31)),
+    ("VertexMemory", "vertices and activity", lambda m: m.recall(GOOD.long(), GOOD[0])),
+    ("HebbianLayer", "mask must be boolean", lambda m: m(noise(2, 2, 6), mask=GOOD)),
+    ("HebbianLayer", "state must have shape", lambda m: m(noise(2, 2, 6), GOOD)),
     ("GraphMemory", "dst.*7, not 8", lambda m: m.link([7, 7], [0, 8])),
     ("GraphMemory", "src", lambda m: m.unlink([0, -1], [0, 0])),
     ("GraphMemory", "src and dst", lambda m: m.inhibit([0, 0], [2, 3, 4])),

@@ -115,3 +115,13 @@ def test_a_hundred_thousand_placings_and_removals_leave_no_trace(radii):
         fields.remove(visitors)
     assert_close(dict(fields.state_dict()), before, atol=0, rtol=0)
     assert fields(torch.ones(2)).nonzero().tolist() == [[0]]
+
+
+def test_the_matrix_is_the_sum_of_binds():
+    cells, centres, radii = hg.BandCells(2, 32, dtype=torch.float64), uniform(4, 2), 1 + uniform(4, seed=1)
+    fields, vertices = hg.PlaceFields(cells, 40), torch.tensor([3, 0, 5, 3])
+    fields.place(vertices[:3], centres[:3], radii[:3])
+    fields.add(vertices[3:], centres[3:], radii[3:])
+    binds = hg.bind(cells(centres), torch.eye(40)[vertices]) * 32 * cells.gain(radii)[:, None]
+    assert_close(fields.matrix, binds.sum(0))
+    assert_close(hg.recall(fields.matrix, cells(centres)).real, fields(centres))

@@ -5,6 +5,8 @@ import torch
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
 from torch.testing import assert_close
 
 import hebbgraph as hg
@@ -141,3 +143,38 @@ def test_a_saved_graph_too_big_for_the_capacity_is_refused():
     with pytest.raises(RuntimeError, match="capacity of 5"):
         small.load_state_dict(big.state_dict())
     assert small.successors(1) == {2: 0}
+
+
+def test_a_graph_goes_to_and_from_scipy_and_an_edge_index():
+    matrix = coo_array(([2.0, 0.0, 0.25, 0.5, 9.0], ([0, 1, 3, 3, 2], [1, 2, 0, 0, 4])), shape=(6, 6))
+    graph = hg.GraphMemory.from_scipy(matrix)
+    assert (graph.capacity, graph.n_edges) == (6, 4)
+    assert (graph.to_scipy() != matrix.tocsr()).nnz == 0
+    assert dijkstra(graph.to_scipy(), indices=3).tolist() == [0.75, 2.75, 2.75, 0, 11.75, math.inf]
+    graph.inhibit(2, 4)
+    assert graph.edge_index.tolist() == [[0, 1, 3], [1, 2, 0]]
+    twin, activity = hg.GraphMemory.from_edges(*graph.edge_index), torch.arange(1.0, 7).double()
+    assert (twin.capacity, twin.successors(3)) == (4, {0: 2})
+    assert (graph.matrix @ activity).tolist() == graph(activity).tolist() == [4, 1, 2, 0, 0, 0]
+    with pytest.raises(ValueError, match="square"):
+        hg.GraphMemory.from_scipy(coo_array((2, 3)))
+
+
+def test_a_hub_and_huge_vertex_numbers_cost_no_table():
+    leaves = torch.arange(1, 100_001)
+    star = hg.GraphMemory.from_edges(0, leaves)  # its table would have 10¹⁰ entries
+    assert star.link([0, 7], [5, 0]).tolist() == [4, 100_000]
+    star.unlink(0, 9)
+    assert star.slots([0, 0, 7], [9, 10, 0]).tolist() == [-1, 9, 100_000]
+    sparse, far = hg.GraphMemory(1 << 62), 1 << 61
+    assert sparse.link([far, 8, far], [3, far, 3]).tolist() == [0, 1, 0]
+    assert (sparse.slot(8, far), sparse.slots([far, 0], 3).tolist()) == (1, [0, -1])
+
+
+def test_a_bad_tensor_of_vertices_changes_nothing():
+    graph = hg.GraphMemory.from_edges([0], [1], capacity=3)
+    for edit in (graph.link, graph.unlink, graph.inhibit):
+        for bad in (-1, 3):
+            with pytest.raises(ValueError, match=f"dst must hold integers from 0 to 2, not {bad}"):
+                edit(torch.tensor([0, 2]), torch.tensor([1, bad]))
+    assert graph.edge_index.tolist() == [[0], [1]]

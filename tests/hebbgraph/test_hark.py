@@ -114,3 +114,17 @@ def test_chunks_change_neither_results_nor_gradients(monkeypatch, kept, sigma):
     monkeypatch.setattr("hebbgraph._ops.MOST_KEPT", kept)
     monkeypatch.setattr("hebbgraph.hark._WRITE_CHUNK", 1)
     assert_close(run(), whole)
+
+
+@seeded(15)
+@given(
+    st.sampled_from([torch.float64, torch.complex128]).flatmap(lambda d: tensors((5, 3), d, 1)),
+    st.floats(0.3, 3),
+)
+def test_the_matrix_is_the_sum_of_binds(values, sigma):
+    cells, points = hg.BandCells(2, 32, dtype=torch.float64), noise(5, 2)
+    memory, keys = holding(points[:3], values[:3], cells=cells), cells(points)
+    memory.write(points[3:], values[3:], sigma)
+    binds = hg.bind(keys, values)
+    assert_close(memory.matrix, binds[:3].sum(0) + binds[3:].sum(0) * 32 * cells.gain(sigma))
+    assert_close(hg.recall(memory.matrix, keys), memory(points).to(keys.dtype))

@@ -25,7 +25,7 @@ def distances(points, centres):
 
 
 @both
-@pytest.mark.parametrize(("count", "rows"), [(3, 40), (300, 1003)], ids=["few", "chunked"])
+@pytest.mark.parametrize(("count", "rows"), [(3, 40), (1100, 1003)], ids=["few", "chunked"])
 def test_nearest_and_holding_agree_with_a_dense_search(make, count, rows):
     side = math.sqrt(rows)
     centres, radii, points = (

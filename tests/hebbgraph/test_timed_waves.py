@@ -74,3 +74,101 @@ def test_what_would_never_end_is_refused(finder, regime):
 def test_times_may_be_narrower_than_the_capacity(finder):
     graph = hg.GraphMemory.from_edges([0, 1], [1, 2], capacity=1000)
     assert finder.cost_to_go(graph, torch.tensor([[math.inf, math.inf, -1]])).tolist() == [[1, 0, -1]]
+
+
+@finders
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64, torch.bfloat16, torch.float16, torch.bool])
+def test_costs_of_any_dtype_are_summed_exactly(finder, dtype):
+    edges = chain(301, torch.ones(300, dtype=dtype))._replace(size=302)
+    edges = edges._replace(src=edges.src.int(), dst=edges.dst.int())
+    assert finder.arrivals(edges, 0)[300:].tolist() == [300, math.inf]
+    assert finder(edges, 0, 300).tolist() == finder.batch(edges, [0], [300])[0].tolist() == list(range(301))
+    assert finder.hops(edges, [0])[0, 300] == finder.spread(edges, 0, 300)[300] == 300
+    assert finder.arrivals(chain(3, torch.tensor([1 << 30, 1])), 0)[2].item() == (1 << 30) + 1
+
+
+@finders
+@pytest.mark.parametrize(
+    ("message", "changes"),
+    [
+        ("src and dst must hold integers from 0 to 2", {"dst": torch.tensor([1, 3])}),
+        ("src must be a tensor of integers", {"src": torch.zeros(2)}),
+        ("must have shapes", {"cost": torch.ones(3)}),
+        ("batch of costs", {"cost": torch.ones(4, 2)}),
+    ],
+)
+def test_bad_edges_are_named(finder, message, changes):
+    with pytest.raises((TypeError, ValueError), match=message):
+        finder(chain(3, torch.ones(2))._replace(**changes), 0, 2)
+
+
+@finders
+def test_a_batch_of_costs_equals_floyd_warshall_for_each(finder):
+    edges, starts = drawn(1, batch=(2, 3))[0], torch.tensor([4, 0, 7])
+    tables = torch.stack([all_pairs(edges, cost) for cost in edges.cost.flatten(0, 1)]).view(2, 3, 12, 12)
+    assert torch.equal(finder.arrivals(edges, 5), tables[:, :, 5])
+    assert torch.equal(finder.spread(edges, 5, 11), tables[:, :, 5])
+    assert torch.equal(finder.arrivals(edges, starts), tables[:, torch.arange(3), starts])
+
+
+def test_the_gradient_of_an_arrival_is_one_cheapest_path_even_among_free_cycles(regime):
+    for seed in range(15):
+        edges = drawn(seed)[0]
+        times = WAVES.arrivals(edges._replace(cost=edges.cost.requires_grad_()), 0)
+        assert torch.equal(times, all_pairs(edges, edges.cost.detach())[0])
+        for vertex in times.isfinite().nonzero()[:, 0]:
+            used = torch.autograd.grad(times[vertex], edges.cost, retain_graph=True)[0]
+            assert set(used.tolist()) <= {0, 1}
+            assert edges.cost[used > 0].sum() == times[vertex]
+            flow = torch.zeros(12).double().index_add(0, edges.dst, used).index_add(0, edges.src, -used)
+            assert_close(flow, (torch.eye(12)[vertex] - torch.eye(12)[0]).double())
+        assert WAVES.batch(edges, [0], [0])[0].tolist() == WAVES(edges, 0, 0).tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        lambda edges, _: WAVES.arrivals(edges, 0),
+        lambda edges, _: WAVES.arrivals(edges, 0, temperature=0.2),
+        lambda edges, _: WAVES.spread(edges, 0, 2),
+        lambda edges, _: WAVES.spread(edges, 0, 3, temperature=2.0),
+        lambda edges, times: WAVES.cost_to_go(edges, times),
+    ],
+    ids=["arrivals", "soft arrivals", "spread", "soft spread", "cost to go"],
+)
+def test_gradients_match_finite_differences(search):
+    torch.manual_seed(0)
+    edges, times = drawn(3, batch=(3,))
+    inputs = [(each + 1 + torch.rand_like(each)).requires_grad_() for each in (edges.cost, times)]
+
+    def finite(cost, times):
+        result = search(edges._replace(cost=cost), times)
+        return result.where(result < math.inf, 0)
+
+    assert finite(*inputs).count_nonzero() > 6
+    assert torch.autograd.gradcheck(finite, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("hops", [1, 3, None])
+def test_the_soft_minimum_sums_over_walks(hops):
+    edges, temperature = drawn(2, size=5, count=12)[0], 0.5
+    edges = edges._replace(cost=edges.cost + 1)
+    walks, weights = [(0, 0.0)], [1.0, 0, 0, 0, 0]
+    for _ in range(hops or 4):
+        steps = list(zip(*(column.tolist() for column in edges[:3]), strict=True))
+        walks = [
+            (head, spent + cost) for end, spent in walks for tail, head, cost in steps if tail == end and head
+        ]
+        for end, spent in walks:
+            weights[end] += math.exp(-spent / temperature)
+    search = WAVES.arrivals if hops is None else WAVES.spread
+    expected = -temperature * torch.tensor(weights, dtype=torch.float64).log()
+    assert_close(search(edges, 0, hops, temperature=temperature), expected)
+
+
+def test_a_soft_minimum_that_cannot_settle_is_warned_of():
+    ends = torch.cartesian_prod(torch.arange(6), torch.arange(6)).T
+    with pytest.warns(RuntimeWarning, match="does not settle"):
+        WAVES.arrivals(hg.Edges(*ends, torch.ones(36), 6), 0, temperature=5.0)
+    with pytest.raises(ValueError, match="temperature"):
+        WAVES.arrivals(chain(3, torch.ones(2)), 0, temperature=0.0)

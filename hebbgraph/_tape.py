@@ -1,0 +1,135 @@
+"""The autograd history of a memory's writes, and the contexts in which a write cannot be made."""
+
+from __future__ import annotations
+
+import functools
+import traceback
+from collections.abc import Callable
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+_SAVED: WeakKeyDictionary[type, list[str]] = WeakKeyDictionary()  # what each kind of autograd node saves
+
+
+class Tape:
+    """A tensor of zeros that, added to a memory, carries gradients to the writes that are in it.
+
+    The history ends at the first backward pass through the memory. It also ends once it could no longer
+    be followed: when another backward pass has freed part of it, or an optimiser has changed a
+    parameter in it. To notice that, each write's graph is walked once, and its nodes are watched.
+    """
+
+    def __init__(self, weight: Tensor) -> None:
+        self.weight = weight  # the memory's contents that this history belongs to
+        self.zeros: Tensor | None = None
+        self.events: set[str] = set()  # hooks refer to this alone, so that no cycle keeps a graph alive
+        self._seen: set[Any] = set()
+        self._leaves: list[tuple[Tensor, int]] = []
+
+    def record(self, change: Tensor) -> None:
+        """Extend the history by a write, unless the write's own history is already spent."""
+        zeros, events = change - change.detach(), self.events
+        if not torch._C._are_functorch_transforms_active():
+            nodes = _ancestors(zeros.grad_fn, self._seen)
+            if not all(map(_intact, nodes)):
+                return
+            self._seen |= nodes
+            for node in nodes:
+                if hasattr(node, "variable"):
+                    self._leaves.append((node.variable, node.variable._version))
+                elif _saved_names(node):
+                    node.register_prehook(lambda _: events.add("touched"))
+        self.zeros = zeros if self.zeros is None else self.zeros + zeros
+        self.zeros.register_hook(lambda _: events.add("used"))
+
+    def usable(self, weight: Tensor) -> bool:
+        if "used" in self.events or weight is not self.weight:
+            return False
+        return (torch.compiler.is_compiling() and not self.events) or _unspent(self)
+
+
+def untraced(function: Callable[..., T]) -> Callable[..., T]:
+    """``torch.compiler.disable``, without the second that it takes to import the compiler."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments)
+
+    return call
+
+
+@untraced
+def _unspent(tape: Tape) -> bool:
+    if any(leaf._version != version for leaf, version in tape._leaves):
+        return False
+    if "touched" in tape.events and not all(map(_intact, tape._seen)):
+        return False
+    tape.events.discard("touched")
+    return True
+
+
+def _ancestors(root: Any, seen: set[Any]) -> set[Any]:
+    """The nodes of an autograd graph that were not seen before."""
+    found, stack = {root}, [root]
+    while stack:
+        for node, _ in stack.pop().next_functions:
+            if node is not None and node not in found and node not in seen:
+                found.add(node)
+                stack.append(node)
+    return found
+
+
+def _saved_names(node: Any) -> list[str]:
+    if (kind := type(node)) not in _SAVED:
+        _SAVED[kind] = [
+            name.removeprefix("_raw_saved_") for name in dir(kind) if name.startswith("_raw_saved_")
+        ]
+    return _SAVED[kind]
+
+
+def _intact(node: Any) -> bool:
+    """Whether a node still has the tensors that it saved. Asking for a freed or changed one raises."""
+    try:
+        for name in _saved_names(node):
+            raw = getattr(node, f"_raw_saved_{name}")
+            # Unpacking what a checkpoint saved would run the checkpointed block again.
+            if not any(
+                getattr(each, "unpack_hook", None) for each in (raw if isinstance(raw, tuple) else [raw])
+            ):
+                getattr(node, f"_saved_{name}" if hasattr(node, f"_saved_{name}") else "saved_tensors")
+    except RuntimeError:
+        return False
+    return True
+
+
+def replaying() -> bool:
+    """Whether gradient checkpointing is running the caller for a second time, in the backward pass."""
+    if torch.compiler.is_compiling() or torch._C._current_graph_task_id() == -1:
+        return False
+    return any("checkpoint" in frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+
+
+def refuse_replay(what: str = "a write to a memory would be stored twice") -> None:
+    if replaying():
+        raise RuntimeError(
+            f"under gradient checkpointing {what}: move it out of the checkpointed block, or pass the "
+            "memory as a tensor, with hebbian_write, hark_write or causal_recall"
+        )
+
+
+def storable(tensor: Tensor) -> Tensor:
+    """A tensor that may outlive the ``torch.func`` transforms that are running, if there can be one."""
+    functorch = torch._C._functorch
+    if any(level.key() != functorch.TransformType.Grad for level in functorch.get_interpreter_stack() or ()):
+        raise RuntimeError(
+            "a memory module cannot be written under vmap or jvp: pass the memory as a tensor, with "
+            "hebbian_write, hark_write or causal_recall"
+        )
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = functorch.get_unwrapped(tensor)
+    return tensor

@@ -1,0 +1,188 @@
+"""What a device needs: float32 kernels, few host waits, and no reliance on the default device."""
+
+import math
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import hebbgraph as hg
+
+
+class Kernels(TorchDispatchMode):
+    """Counts the operators that make the host wait, and refuses double precision as Apple's MPS does."""
+
+    WAITING = (
+        "_local_scalar_dense",
+        "item",
+        "is_nonzero",
+        "nonzero",
+        "equal",
+        "unique",
+        "masked_select",
+        "repeat_interleave",
+    )
+
+    def __init__(self):
+        super().__init__()
+        self.waits = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
+        if any(
+            getattr(each, "dtype", None) in (torch.float64, torch.complex128) for each in tree_leaves(result)
+        ):
+            raise TypeError(f"{op} made a float64 tensor")
+        masked = name in ("index", "index_put_") and any(
+            each is not None and each.dtype == torch.bool for each in args[1]
+        )
+        self.waits += masked or any(word in name for word in self.WAITING)
+        return result
+
+
+class Downloads(TorchFunctionMode):
+    def __init__(self, kernels):
+        super().__init__()
+        self.kernels = kernels
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.kernels.waits += function in (torch.Tensor.tolist, torch.Tensor.numpy, torch.tensor)
+        return function(*args, **(kwargs or {}))
+
+
+def waits(work):
+    with Kernels() as kernels, Downloads(kernels):
+        work()
+    return kernels.waits
+
+
+def programs(periods):
+    """Calls on filled modules, each with the most host waits that it is promised to take, or None."""
+    torch.manual_seed(0)
+    cells, waves, graph = hg.BandCells(2, 64, periods=periods), hg.WavePathfinder(), hg.GraphMemory(40)
+    fields, exact = hg.PlaceFields(cells, 40), hg.ExactFields(2, 40, periods=periods)
+    memory, hark, average = hg.VertexMemory(cells, 40), hg.HaRKMemory(cells, 2), hg.HaRKAverage(cells, 2)
+    hebbian, layer = hg.HebbianMemory(2, 2), hg.HebbianLayer(2, decay=True)
+    vertices, points, ones = torch.arange(30), torch.randn(30, 2) / 4, torch.ones(30)
+    rows, times = vertices.view(10, 3), torch.full((2, 40), math.inf).index_fill(1, vertices[20:21], 0)
+    graph.link(vertices, vertices + 1)
+    memory.reserve(30)
+    cells.half_gain(1.0)
+    graph.outgoing(vertices)
+    return {
+        "put": (
+            0,
+            lambda: [each.put(vertices, points, ones, 30) for each in (fields, exact)] and fields.weight,
+        ),
+        "keys": (0, lambda: cells(points)[:, :32] * cells.half_keys(points) * cells.half_gain(1.0)),
+        "write": (
+            0,
+            lambda: memory.write(vertices // 2, points, ones) or memory.clear(vertices[:2]) or memory.weight,
+        ),
+        "recall": (0, lambda: memory.recall(rows, ones.view(10, 3)) + fields.recall(rows, ones.view(10, 3))),
+        "read rows": (0, lambda: memory(rows, ones.view(10, 3), points.view(10, 3, 2), 1.0)),
+        "read": (0, lambda: [each.read(rows, points[:10]) for each in (fields, exact)]),
+        "holding": (
+            0,
+            lambda: [
+                (each.holding(points)[1], each.nearest(points.repeat(9, 1), 3)) for each in (fields, exact)
+            ],
+        ),
+        "graph": (
+            0,
+            lambda: (graph.outgoing(rows), graph.slots(vertices, vertices + 1), graph.within(rows, 2)),
+        ),
+        "link": (2, lambda: graph.link(vertices % 3, vertices // 6 + 30, ones)),
+        "cost to go": (2, lambda: waves.cost_to_go(graph, times)),
+        "layer": (0, lambda: layer(points[None], mask=ones[None] > 0)),
+        "edits": (None, lambda: graph.unlink([0], [30]) or graph.inhibit(1, 31) or graph.matrix.values()),
+        "paths": (
+            None,
+            lambda: (
+                waves(graph, 3, 9),
+                waves.batch(graph, [3], [9]),
+                waves.hops(graph, [0]),
+                list(waves.steps(graph, 3, 9)),
+            ),
+        ),
+        "soft": (None, lambda: waves.arrivals(graph, 3, temperature=0.1)),
+        "cells": (
+            None,
+            lambda: (cells.kernel(points, (1.0, 2.0)), cells.gain(ones), cells.decode(cells(points))),
+        ),
+        "hark": (None, lambda: hark.write(points, points, 1.0) or (hark(points, ones), hark.matrix)),
+        "average": (None, lambda: average.write(points, points) or average(points, 1.0)),
+        "hebbian": (None, lambda: hebbian.write(points, points) or hebbian(points)),
+        "lobes": (
+            None,
+            lambda: [
+                each.add([3], points[0], (1.0, 2.0))
+                or each.place(4, points[0], 1.0)
+                or (each(points), each.near(points))
+                for each in (fields, exact)
+            ],
+        ),
+    }
+
+
+spaces = pytest.mark.parametrize("periods", [None, (5.0, None)], ids=["plane", "cylinder"])
+
+
+@spaces
+def test_float32_input_needs_no_float64_and_the_batched_calls_seldom_wait(periods):
+    counts = {name: (waits(work), most) for name, (most, work) in programs(periods).items()}
+    assert {name: got for name, (got, most) in counts.items() if most is not None and got > most} == {}
+    assert counts["link"][0] == 2
+    assert counts["paths"][0] > 5
+
+
+@spaces
+def test_nothing_is_made_on_the_default_device(periods):
+    for (_, work), (_, twin) in zip(programs(periods).values(), programs(periods).values(), strict=True):
+        with torch.device("meta"):
+            result = work()
+        assert_close(result, twin())
+
+
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_rounded_matrix_products_do_not_touch_phases(precision):
+    cells, points = (
+        hg.BandCells(32, 512),
+        10 * torch.randn(256, 32, generator=torch.Generator().manual_seed(0)),
+    )
+    expected = cells(points.double())
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with torch.autocast("cpu", torch.bfloat16), Products() as products:
+            keys = cells(points)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert not products.seen
+    assert_close(keys, expected, atol=2e-3, rtol=0, check_dtype=False)
+
+
+class Products(TorchDispatchMode):
+    seen = False
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        self.seen |= op.overloadpacket.__name__ in ("mm", "bmm", "addmm")
+        return op(*args, **(kwargs or {}))
+
+
+def test_float64_centres_load_on_a_device_that_has_no_float64():
+    saved, fields = hg.ExactFields(2, 3), hg.ExactFields(2, 3)
+    saved.place(1, torch.full((2,), 0.1, dtype=torch.float64), 1.0)
+    state = saved.state_dict()
+
+    class Refusing(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if (kwargs or {}).get("dtype") == torch.float64:
+                raise TypeError("the device has no float64")
+            return op(*args, **(kwargs or {}))
+
+    with Refusing():
+        fields.load_state_dict(state)
+    assert_close(fields.centres, saved.centres.float())
