@@ -1,6 +1,6 @@
 """Gymnasium worlds. Importing this package registers them as ``hebbgraph/...-v0``."""
 
-from .errors import MapError
+from .errors import MapError, MapWarning
 from .layout import Problem
 from .maps import load_maze
 from .maze import Maze
@@ -8,4 +8,4 @@ from .movingai import load_scenarios
 from .vector_maze import VectorMaze
 from .worlds import WORLDS
 
-__all__ = ["WORLDS", "MapError", "Maze", "Problem", "VectorMaze", "load_maze", "load_scenarios"]
+__all__ = ["WORLDS", "MapError", "MapWarning", "Maze", "Problem", "VectorMaze", "load_maze", "load_scenarios"]

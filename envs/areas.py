@@ -48,17 +48,28 @@ def _eroded(free: np.ndarray, radius: float) -> np.ndarray:
 class GridLayout(WalledLayout):
     """Trips join random points. The robot can follow any route between the centres of ``grid``'s cells.
 
-    With no ``start``, it starts at the roomiest place of the largest region.
+    With no ``start``, it starts at the roomiest place of the largest region. If ``mapped`` marks some cells,
+    that start and the ends of trips are among those, though the robot may go anywhere.
     """
 
-    def __init__(self, walls: Walls, grid: Grid, radius: float, start: ArrayLike | None) -> None:
+    def __init__(
+        self,
+        walls: Walls,
+        grid: Grid,
+        radius: float,
+        start: ArrayLike | None,
+        mapped: np.ndarray | None = None,
+    ) -> None:
         super().__init__(walls, radius)
         self.grid = grid
         if not grid.passable.any():
             raise ValueError(f"it has no free space{f' for a robot of radius {radius:g}' if radius else ''}")
-        if start is None:
-            room = ndimage.distance_transform_cdt(np.pad(grid.region(), 1))[1:-1, 1:-1]
-            start = grid.centres(np.array(np.unravel_index(room.argmax(), room.shape)))
+        self._mapped = grid
+        if mapped is not None and (grid.passable & mapped).any():
+            self._mapped = Grid(grid.passable & mapped, grid.corner, grid.axes)
+            # Runs saved by release 0.1.0, which started anywhere, resume by a fingerprint with this start.
+            self.hashed_start = grid.roomiest() if start is None else None
+        start = self._mapped.roomiest() if start is None else start
         self.start = np.array(self.standing_place(start, "the start"))
         self._home = self._cell_beside(self.start)
 
@@ -75,7 +86,12 @@ class GridLayout(WalledLayout):
     @cached_property
     def _ends(self) -> np.ndarray:
         """The ``(n, 2)`` cells in which trips begin and end."""
-        cells = np.argwhere(self.grid.region(self._home))
+        connected = self.grid.region(self._home)
+        mapped = Grid(connected & self._mapped.passable, self.grid.corner, self.grid.axes)
+        cells = np.argwhere(connected)
+        if mapped.passable.any():
+            region = np.argwhere(mapped.region(self._home if mapped.passable[self._home] else None))
+            cells = region if len(region) > 1 else cells
         if len(cells) < 2:
             raise ValueError("the start is connected to no other place, so there is no trip to score")
         return cells
@@ -92,14 +108,16 @@ class GridLayout(WalledLayout):
         for _ in range(count):
             ends = cells[rng.choice(len(cells), 2, replace=False)]
             start, goal = (self._point_near(centre, grid.axes, rng) for centre in grid.centres(ends))
-            problems.append(Problem(start, goal, grid.route(*map(tuple, ends.tolist()))))
+            first, last = map(tuple, ends.tolist())
+            problems.append(Problem(start, goal, grid.route(first, last)))
         return problems
 
 
 class RasterLayout(GridLayout):
     """Square pixels, free where ``free[y, x]`` is true. The robot meets a blocked pixel's exact outline.
 
-    Pixel (0, 0) has its outer corner at ``pose``, which is (x, y, yaw).
+    Pixel (0, 0) has its outer corner at ``pose``, which is (x, y, yaw). ``mapped[y, x]`` is false where
+    a pixel is free but was never surveyed.
     """
 
     def __init__(
@@ -112,6 +130,7 @@ class RasterLayout(GridLayout):
         pose: tuple[float, float, float] = (0.0, 0.0, 0.0),
         unit: str = "cells",
         y_down: bool = True,
+        mapped: np.ndarray | None = None,
     ) -> None:
         if not free.any():
             raise ValueError("it has no free space")
@@ -119,14 +138,15 @@ class RasterLayout(GridLayout):
         cos, sin = math.cos(pose[2]), math.sin(pose[2])
         axes = resolution * np.array([[cos, sin], [-sin, cos]])
         xs, ys = np.flatnonzero(free.any(axis=0)), np.flatnonzero(free.any(axis=1))
-        cropped = free[ys[0] : ys[-1] + 1, xs[0] : xs[-1] + 1].T.copy()
+        box = np.s_[ys[0] : ys[-1] + 1, xs[0] : xs[-1] + 1]
+        cropped = free[box].T.copy()
         corner = pose[:2] + np.array([xs[0], ys[0]]) @ axes
         self.pixels = Grid(cropped, corner, axes)
         walls = Walls(corner + raster_edges(cropped) @ axes, radius, square=2.02 * resolution)
         grid = self.pixels
         if radius:
             grid = Grid(_eroded(cropped, (radius + 2 * walls.skin) / resolution), corner, axes)
-        super().__init__(walls, grid, radius, start)
+        super().__init__(walls, grid, radius, start, None if mapped is None else mapped[box].T)
 
     def is_free(self, points: np.ndarray) -> np.ndarray:
         return self.pixels.holds(self.pixels.cells(points))

@@ -1,4 +1,4 @@
-"""The error that every map reader raises."""
+"""The error and the warning that map readers raise."""
 
 from __future__ import annotations
 
@@ -13,3 +13,7 @@ class MapError(ValueError):
     def __str__(self) -> str:
         message = f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"
         return "".join(char if char.isprintable() else repr(char)[1:-1] for char in message)
+
+
+class MapWarning(UserWarning):
+    """A map or a scenario file that was read, but perhaps not as its user would expect."""

@@ -40,14 +40,22 @@ class Grid:
         labels = ndimage.label(self.passable)[0]
         return labels == (np.bincount(labels[self.passable]).argmax() if cell is None else labels[cell])
 
-    def route(self, start: Cell, goal: Cell) -> float:
-        """The length of the shortest 8-connected route that cuts no corner; infinite if there is none."""
+    def roomiest(self) -> np.ndarray:
+        """The middle of the largest open square in the largest region."""
+        room = ndimage.distance_transform_cdt(np.pad(self.region(), 1))[1:-1, 1:-1]
+        return self.centres(np.array(np.unravel_index(room.argmax(), room.shape)))
+
+    def route(self, start: Cell, goal: Cell, guess: float | None = None) -> float:
+        """The length of the shortest 8-connected route that cuts no corner; infinite if there is none.
+
+        The search is quick if the route is no longer than ``guess`` cells, or else is nearly straight.
+        """
         if (start, goal) not in self._routes:
             number, graph = self._graph
-            length, limit = math.inf, 1.5 * math.dist(start, goal) + 2
-            for bound in (limit, math.inf):  # most routes are nearly straight, and a bounded search is quick
-                if math.isinf(length):
-                    length = dijkstra(graph, indices=number[start], limit=bound)[number[goal]]
+            bound = 1.3 * math.dist(start, goal) + 2 if guess is None else max(guess, 0)
+            halves = dijkstra(graph, indices=[number[start], number[goal]], limit=bound / 2 + 1)
+            if (length := (halves[0] + halves[1]).min()) > bound:
+                length = dijkstra(graph, indices=number[start])[number[goal]]
             self._routes[start, goal] = self.side * float(length)
         return self._routes[start, goal]
 

@@ -32,6 +32,7 @@ class Layout(ABC):
     radius: float = 0.0  # the robot's
     y_down: bool = False  # whether pictures draw the second axis downward
     unit: str = "world units"
+    hashed_start: np.ndarray | None = None  # stands for the start in a fingerprint, if not the start itself
     period: float | None = None  # if every axis wraps: the length after which it does, centred on zero
 
     @property

@@ -263,7 +263,10 @@ class Maze(gym.Env):
     def fingerprint(self) -> str:
         """A hash of the geometry and the options: the same in every process, wherever the map is kept."""
         first, options = self._first_layout, self._options()
-        shapes = [*first.geometry(), np.array(self.start)]
+        shapes = [
+            *first.geometry(),
+            np.array(self.start if first.hashed_start is None else first.hashed_start),
+        ]
         if self.swap:
             after = self.swap[1]
             second = after if isinstance(after, Layout) else after.around(first.start.tolist())

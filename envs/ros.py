@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,13 @@ import yaml
 from numpy.typing import ArrayLike
 
 from .areas import RasterLayout
-from .errors import MapError
+from .errors import MapError, MapWarning
 from .files import number_in, quote, read_bytes
 from .pictures import read_levels
 
 KEY = re.compile(r"""[\s{]*["']?(image|resolution|origin|negate|\w+_thresh|mode)["']?\s*:""", re.IGNORECASE)
 MAX_CHARACTERS = 65_536
+UNKNOWN = 205  # the grey in which ROS saves unmapped space
 _CONTENT = re.compile(r"[:{]|^\s*mode\b", re.IGNORECASE)  # no title; mode alone would not be missed
 _REQUIRED = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
 _NEGATE = dict.fromkeys(("0", "false", "no", "off"), False) | dict.fromkeys(("1", "true", "yes", "on"), True)
@@ -69,7 +71,8 @@ class _Fields:
         return number_in(self.text(name, node), name, self.path, self.nodes[name].start_mark.line + 1)
 
 
-def _free_pixels(fields: _Fields) -> np.ndarray:
+def _free_pixels(fields: _Fields) -> tuple[np.ndarray, np.ndarray]:
+    """Which pixels are free by the rules of nav2's map server, and which of those have the unmapped grey."""
     mode = fields.text("mode").lower() if "mode" in fields.nodes else "trinary"
     if mode not in ("trinary", "scale", "raw"):
         raise fields.error("mode", f"must be trinary, scale or raw, not {quote(mode)}")
@@ -86,8 +89,10 @@ def _free_pixels(fields: _Fields) -> np.ndarray:
     except MapError as error:
         raise fields.error("image", str(error)) from error
     level = grey.astype(float)
-    occupancy = level / 100 if mode == "raw" else (level if negate else 255 - level) / 255
-    return (occupancy < free) & (opacity == 255)
+    if mode == "raw":
+        return level.round() / 100 <= free, np.zeros(level.shape, bool)
+    passable = ((level if negate else 255 - level) / 255 <= free) & (opacity == 255)
+    return passable, passable & (level.round() == UNKNOWN) & (not negate)
 
 
 def read_ros(lines: list[str], path: Path, radius: float, start: ArrayLike | None) -> RasterLayout:
@@ -99,5 +104,16 @@ def read_ros(lines: list[str], path: Path, radius: float, start: ArrayLike | Non
     if not isinstance(origin, yaml.SequenceNode) or len(origin.value) != 3:
         raise fields.error("origin", "must be three numbers, [x, y, yaw]")
     x, y, yaw = (fields.number("origin", node) for node in origin.value)
-    free = _free_pixels(fields)[::-1]
-    return RasterLayout(free, radius, start, resolution=resolution, pose=(x, y, yaw), unit="m", y_down=False)
+    free, unmapped = (pixels[::-1] for pixels in _free_pixels(fields))
+    mapped = ~unmapped if unmapped.any() else None
+    layout = RasterLayout(
+        free, radius, start, resolution=resolution, pose=(x, y, yaw), unit="m", y_down=False, mapped=mapped
+    )
+    if mapped is not None:
+        cause = (
+            f"{fields.text('free_thresh')} makes the unmapped grey ({UNKNOWN}) free, "
+            f"{unmapped.sum() / free.sum():.0%} of all free space. The default start and the trips keep "
+            "to mapped space, but the robot can leave it; set free_thresh to 0.196 to block the grey"
+        )
+        warnings.warn(str(fields.error("free_thresh", cause)), MapWarning, stacklevel=3)
+    return layout

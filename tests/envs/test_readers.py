@@ -9,7 +9,7 @@ import pytest
 import shapely
 from PIL import Image
 
-from hebbgraph.envs import MapError, load_maze, load_scenarios
+from hebbgraph.envs import MapError, MapWarning, load_maze, load_scenarios
 
 CENTRES = np.indices((5, 9))[::-1].reshape(2, -1).T + 0.5  # of the plan's cells, row by row
 SCENARIOS = "version 1\n0\tmy maps/grid.map\t9\t5\t0\t0\t3\t0\t6.41421356\n1\tgrid.map\t9\t5\t1\t1\t1\t1\t0\n"
@@ -169,6 +169,77 @@ def test_scenarios_need_their_kind_of_map_and_room_for_the_robot(folder, write):
         load_scenarios(write("version 1\n0 m 9 9 0 0 1 0 1"), load_maze(np.ones((9, 9), bool), radius=0.6))
 
 
+SHORE = "type octile\nheight 3\nwidth 4\nmap\n...T\n....\nWWWW\n"
+SHORE_TRIPS = {"land": "0 0 2 0 2", "water": "0 2 3 2 3", "tree": "3 0 0 0 3", "wrong": "0 1 3 1 7"}
+
+
+def shore_trips(write, *kinds):
+    text = "version 1\n" + "".join(f"0 shore.map 4 3 {SHORE_TRIPS[kind]}\n" for kind in kinds)
+    return load_scenarios(write(text, "shore.scen"), load_maze(write(SHORE, "shore.map")))
+
+
+def test_scenarios_keep_their_usable_trips_and_count_the_rest(write):
+    with pytest.warns(MapWarning) as caught:
+        problems = shore_trips(write, "land", *["water"] * 5, "tree", "land", "wrong", "land")
+    assert [problem.distance for problem in problems] == [2, 2, 2]
+    assert [str(each.message).partition(": ")[2] for each in caught] == [
+        "left out 7 of 10 trips: 5 with an end on water, which the robot cannot enter (first on line 3); "
+        "1 with an end in a blocked cell (first on line 8); "
+        "1 whose stated length is not that of this map's shortest route (first on line 10)"
+    ]
+
+
+def test_scenarios_blame_the_map_only_when_most_trips_on_land_disagree(write):
+    with pytest.raises(
+        MapError, match=r"line 4: .*2 of its 3 trips on land do not fit: is the file for another"
+    ):
+        shore_trips(write, "land", "water", "wrong", "tree")
+    with pytest.raises(MapError, match="no trip that the robot can make: 2 with an end on water") as error:
+        shore_trips(write, "water", "water")
+    assert "another map" not in str(error.value)
+
+
+def test_scenarios_leave_out_trips_that_the_robot_is_too_wide_for(write):
+    text = "version 1\n0 m 9 9 0 0 1 0 1\n0 m 9 9 2 2 5 2 3"
+    with pytest.warns(MapWarning, match=r"1 of 2 trips: 1 that a robot of radius 0\.6 cannot make"):
+        (problem,) = load_scenarios(write(text), load_maze(np.ones((9, 9), bool), radius=0.6))
+    assert problem.distance == 3
+
+
+@pytest.fixture
+def half_mapped(write, texts):
+    """A room with an open door, in a wide grey surround, under any free_thresh."""
+    grey = np.full((40, 40), 205, np.uint8)
+    grey[24:36, 24:36], grey[25:35, 25:35], grey[24, 28:31], grey[3:5, 3:5] = 0, 254, 254, 254
+    write(encoded(Image.fromarray(grey), "PPM"), "half.pgm")
+    text = texts["ros.yaml"].replace("ros.pgm", "half.pgm").replace("-1.0, 2.0", "0, 0")
+    return lambda threshold, **options: load_maze(write(text.replace("0.196", threshold)), **options)
+
+
+@pytest.mark.parametrize("start", [None, (15, 5), (3, 3)])
+def test_the_start_and_the_trips_keep_out_of_unmapped_grey_that_is_free(half_mapped, start):
+    with pytest.warns(MapWarning, match=r"line 6: free_thresh 0\.25 makes the unmapped grey .* 0\.196"):
+        maze = half_mapped("0.25", start=start)
+    room = shapely.box(12.5, 2.5, 17.5, 8)
+    ends = [end for problem in maze.problems(40, 0) for end in problem[:2]]
+    assert shapely.contains_xy(room, [*ends, *maze.layout.places(40, np.random.default_rng(0))]).all()
+    assert maze.position == list(start) if start else shapely.contains_xy(room, *maze.position)
+    assert maze.is_free([(3, 3)])[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_blocked_grey_is_no_cause_for_a_warning(half_mapped):
+    assert not half_mapped("0.196").is_free([(3, 3)])[0]
+
+
+@pytest.mark.filterwarnings("ignore::hebbgraph.envs.MapWarning")
+def test_a_run_that_began_in_the_grey_can_resume(half_mapped):
+    maze = half_mapped("0.25")
+    assert maze.fingerprint[:12] == "dc8fc0edd999"  # as release 0.1.0 gave it
+    maze.set_state(maze.get_state() | {"position": [3, 3]})
+    assert maze.position == [3, 3]
+
+
 def test_a_ros_map_stands_on_its_origin_and_turns_by_its_yaw(folder, write, texts, plan):
     assert np.array_equal(as_seen_in_metres(load_maze(folder / "ros.yaml")), plan)
     turned = load_maze(write(texts["ros.yaml"].replace("0.0]", f"{math.pi / 2}]")))
@@ -180,16 +251,20 @@ def test_a_ros_map_stands_on_its_origin_and_turns_by_its_yaw(folder, write, text
     ("changes", "free_levels"),
     [
         ({}, [206, 254, 255]),
-        ({"0.196": "0.25"}, [205, 206, 254, 255]),
-        ({"0.196": "2e-1"}, [205, 206, 254, 255]),
-        ({"negate: 0": "negate: 1"}, [0, 19, 20, 49]),
-        ({"negate: 0": "negate: true"}, [0, 19, 20, 49]),
+        ({"0.196": "0.25"}, [204, 205, 206, 254, 255]),
+        ({"0.196": "2e-1"}, [204, 205, 206, 254, 255]),  # 204 is exactly at the threshold
+        ({"0.196": "0.199"}, [205, 206, 254, 255]),
+        ({"0.196": "0"}, [255]),
+        ({"0.196": "0.2", "negate": "mode: raw\nnegate"}, [19, 20]),
+        ({"negate: 0": "negate: 1"}, [19, 20, 49]),
+        ({"negate: 0": "negate: true"}, [19, 20, 49]),
         ({"negate": "mode: scale\nnegate"}, [206, 254, 255]),
-        ({"negate": "mode: raw\nnegate"}, [0, 19]),
+        ({"negate": "mode: raw\nnegate"}, [19]),
     ],
 )
+@pytest.mark.filterwarnings("ignore::hebbgraph.envs.MapWarning")
 def test_ros_thresholds_and_modes(write, texts, changes, free_levels):
-    levels = np.array([0, 19, 20, 49, 50, 205, 206, 254, 255])
+    levels = np.array([19, 20, 49, 50, 204, 205, 206, 254, 255])
     write(f"P2 9 5 255 {' '.join(map(str, np.tile(levels, 5)))}\n", "levels.pgm")
     text = texts["ros.yaml"].replace("ros.pgm", "levels.pgm")
     for old, new in changes.items():
@@ -202,6 +277,12 @@ def test_ros_averages_colours_and_blocks_what_is_not_opaque(write, texts):
     image = write(encoded(Image.fromarray(np.array([colours], np.uint8)), "PNG"), "colour map.png")
     maze = load_maze(write(texts["ros.yaml"].replace("ros.pgm", str(image))))
     assert maze.is_free([(-0.75 + x / 2, 2.25) for x in range(4)]).tolist() == [True, False, True, False]
+
+
+def test_a_raw_ros_map_ignores_opacity(write, texts):
+    write(encoded(Image.fromarray(np.array([[(0, 255), (0, 0), (255, 255)]], np.uint8)), "PNG"), "raw.png")
+    maze = load_maze(write("mode: raw\n" + texts["ros.yaml"].replace("ros.pgm", "raw.png")))
+    assert maze.is_free([(-0.75 + x / 2, 2.25) for x in range(3)]).tolist() == [True, True, False]
 
 
 def test_the_two_segment_dialects_agree_however_they_are_wrapped(folder, write):
