@@ -43,8 +43,8 @@ class VisibilityGraph:
         self._node[jutting] = np.arange(len(jutting))
         tails, heads = np.hstack([self._tangents(), [jutting, mesh.after[jutting]]])
         tails, heads = self._node[np.array([tails, heads])[:, self._node[heads] >= 0]]
-        pairs = np.unique(np.append(tails * len(jutting) + heads, heads * len(jutting) + tails))
-        tails, heads = np.divmod(pairs, max(len(jutting), 1))
+        pairs = np.sort(np.append(tails * len(jutting) + heads, heads * len(jutting) + tails))
+        tails, heads = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], max(len(jutting), 1))
         self._graph = self._edges(tails, heads, self._places[tails], self._places[heads], len(jutting))
 
     def _local(self, points: np.ndarray) -> np.ndarray:
@@ -142,10 +142,9 @@ def _between(ray: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 def _room_for_centre(segments: np.ndarray, radius: float) -> np.ndarray:
     """The polygons, within the walls' bounding box, that are more than ``radius`` from every wall."""
-    lines = shapely.line_merge(shapely.multilinestrings(segments))
-    if radius > MARGIN:
-        solid = shapely.buffer(lines, radius + MARGIN, quad_segs=ARC_PIECES)
-    else:
-        solid = shapely.buffer(lines, radius + MARGIN, cap_style="square", join_style="mitre")
-    room = shapely.get_parts(shapely.difference(shapely.envelope(lines), solid))
+    lines = shapely.get_parts(shapely.line_merge(shapely.multilinestrings(segments)))
+    corners = {"quad_segs": ARC_PIECES} if radius > MARGIN else {"cap_style": "square", "join_style": "mitre"}
+    # Widening all the lines as one shape would take time as the square of their number.
+    solid = shapely.union_all(shapely.buffer(lines, radius + MARGIN, **corners))
+    room = shapely.get_parts(shapely.box(*segments.min(axis=(0, 1)), *segments.max(axis=(0, 1))) - solid)
     return shapely.simplify(room[shapely.area(room) > 100 * MARGIN**2], MARGIN / 4)
