@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ._checks import check_range
 from .graph import Edges
 
 Until = tuple[Tensor, Tensor] | None  # the rows and the vertices of the entries that must become finite
@@ -57,6 +58,7 @@ def _at_the_front(edges: Edges, times: Tensor, until: Until) -> Tensor:
     """Delta-stepping: only entries that fell send on, the earliest of each wave first."""
     src, dst, cost, _ = edges
     check_signs(cost, times)
+    check_range("src and dst", torch.cat([src, dst]), times.shape[1])
     size, flat, shared = times.shape[1], times.view(-1), cost.dim() == 1
     kept = ((cost if shared else cost.amin(0)) < math.inf).nonzero().view(-1)
     tails, order = src[kept].sort(stable=True)

@@ -234,6 +234,10 @@ class BandCells(Store):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_derived": Derived(), **state})  # a pickle of 0.1.0 has none
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        self._derived = Derived()  # a tensor made in inference mode does not count its writes
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     # What the memories build on. Arguments are already checked.
 
     def _dtype(self, given: object) -> torch.dtype:

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from ._arrivals import Seeds, open_edges
+from ._checks import check_range
 from ._many_waves import Until, check_signs
 from .graph import Edges
 from .waves import WavePathfinder
@@ -40,6 +41,7 @@ class ScipyPathfinder(WavePathfinder):
         if not times.numel() or not len(edges.src):
             return times.clone()
         check_signs(edges.cost, times)
+        check_range("src and dst", torch.cat(edges[:2]), edges.size)
         shared = sparse_matrix(edges) if edges.cost.dim() == 1 else None
         rows = [
             _delayed(

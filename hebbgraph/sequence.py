@@ -13,8 +13,9 @@ from ._checks import check_count, check_tensor, check_width, common_batch
 from ._ops import narrowed, precise
 from .binding import scaled_keys
 
-CHUNK = 64  # positions that meet in one dense product: longer chunks mean more arithmetic and fewer steps
+CHUNK = 32  # positions that meet in one dense product: longer chunks mean more arithmetic and fewer steps
 REMEMBER = 5.0  # a new layer's logit of decay: it keeps 99.3% at each position
+RELUCTANCE = -3.0  # and of its rate, 0.05: at 0.5 early tokens are overwritten before it can learn from them
 
 
 def causal_recall(
@@ -231,7 +232,7 @@ class HebbianLayer(nn.Module):
         mixed = projected[:, lag:] * self.taps[lag]
         for tap in range(lag):
             mixed = mixed + projected[:, tap : tap + length] * self.taps[tap]
-        rate = None if self.rate is None else self.rate(x).sigmoid().mT
+        rate = None if self.rate is None else (self.rate(x) + RELUCTANCE).sigmoid().mT
         decay = None if self.decay is None else (self.decay(x).to(state.dtype) + REMEMBER).sigmoid().mT
         recent = inputs[:, length:]
         if mask is not None:

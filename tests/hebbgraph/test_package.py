@@ -31,3 +31,15 @@ def test_a_fast_weight_layer_learns_associative_recall():
     shares = runpy.run_path(str(EXAMPLES / "fast_weights.py"))["main"]()
     assert shares["untrained"] < 0.1
     assert shares["trained"] > 0.95
+
+
+def test_terrain_costs_are_learnt_from_demonstrated_paths():
+    ratios = runpy.run_path(str(EXAMPLES / "terrain_costs.py"))["main"]()
+    assert ratios["untrained"] > 1.3
+    assert ratios["trained"] < 1.02
+
+
+def test_a_hebbian_layer_learns_to_give_each_keys_latest_value():
+    shares = runpy.run_path(str(EXAMPLES / "latest_value.py"))["main"]()
+    assert shares["untrained"] < 0.3
+    assert shares["trained"] > 0.9

@@ -124,4 +124,9 @@ def test_a_cached_gain_follows_the_frequencies():
     assert not gain.is_inference()
     cells.load_state_dict(other.state_dict())
     assert torch.equal(cells.half_gain(1.0), other.half_gain(1.0))
+    with torch.inference_mode():
+        served = hg.BandCells(2, 64)
+        served.half_gain(1.0)
+        served.load_state_dict(other.state_dict())
+        assert torch.equal(served.half_gain(1.0), other.half_gain(1.0))
     assert cells.double().half_gain(1.0).dtype == torch.float64

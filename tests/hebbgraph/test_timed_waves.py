@@ -71,9 +71,11 @@ def test_what_would_never_end_is_refused(finder, regime):
 
 
 @finders
-def test_times_may_be_narrower_than_the_capacity(finder):
+def test_times_may_be_narrower_than_the_capacity(finder, regime):
     graph = hg.GraphMemory.from_edges([0, 1], [1, 2], capacity=1000)
     assert finder.cost_to_go(graph, torch.tensor([[math.inf, math.inf, -1]])).tolist() == [[1, 0, -1]]
+    with pytest.raises((ValueError, RuntimeError), match=r"from 0 to 1|out of bounds"):
+        finder.cost_to_go(graph, torch.zeros(3, 2))
 
 
 @finders
