@@ -25,7 +25,7 @@ def distances(points, centres):
 
 
 @both
-@pytest.mark.parametrize(("count", "rows"), [(3, 40), (300, 1003)], ids=["few", "chunked"])
+@pytest.mark.parametrize(("count", "rows"), [(3, 40), (1100, 1003)], ids=["few", "chunked"])
 def test_nearest_and_holding_agree_with_a_dense_search(make, count, rows):
     side = math.sqrt(rows)
     centres, radii, points = (
@@ -124,4 +124,9 @@ def test_a_cached_gain_follows_the_frequencies():
     assert not gain.is_inference()
     cells.load_state_dict(other.state_dict())
     assert torch.equal(cells.half_gain(1.0), other.half_gain(1.0))
+    with torch.inference_mode():
+        served = hg.BandCells(2, 64)
+        served.half_gain(1.0)
+        served.load_state_dict(other.state_dict())
+        assert torch.equal(served.half_gain(1.0), other.half_gain(1.0))
     assert cells.double().half_gain(1.0).dtype == torch.float64
