@@ -27,6 +27,7 @@ SUITES = (
     "mountaincar",
     "ppo-search",
     "controller",
+    "control",
     "paper",
     "device",
 )

@@ -13,7 +13,7 @@ import gymnasium as gym
 from tyro.conf import Positional, arg
 
 from hebbgraph.models import ARMS
-from hebbgraph.train.controller_training import STEPS, UPDATES, fit_controller, kept_steps
+from hebbgraph.train.controller_training import STEPS, UPDATES, fit_controller, keeper_of_steps
 
 from ._flags import parse
 from ._folder import CHECKPOINT, checkpoint_in
@@ -55,7 +55,7 @@ def main(argv: Sequence[str]) -> int:
         raise ValueError(f"{out} exists: pass --overwrite, or another --out")
     out.parent.mkdir(parents=True, exist_ok=True)
     agent, env = open_run(flags.run, flags.world, flags.device)
-    saved = kept_steps(agent) is not None
+    saved = keeper_of_steps(agent) is not None
     if env is None and not saved:
         env = _world_of(agent, flags.world)
     fit = fit_controller(agent, env, flags.updates, flags.steps, flags.seed)

@@ -281,7 +281,7 @@ class LearnedController(BatchController):
             learning = self.updates and all(weight.requires_grad for weight in model.parameters())
             if learning or not trained:
                 standardise_decisions(model, decisions, self.body)
-            count = round(settings.effort * self.updates * min(schedule.fresh / repeat, 2 * settings.refit))
+            count = round(settings.effort * self.updates * min(schedule.fresh / repeat, settings.longest_fit))
             skill.note_loss(fit_decisions(model, self.fitter, decisions, count, self.noise, settings), count)
         skill.ready, schedule.fits, schedule.fresh, schedule.waited = True, schedule.fits + 1, 0, 0
 

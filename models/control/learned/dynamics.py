@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from hebbgraph import BandCells
 from ...storage.memo import pack, unpack
 from .replay import Batch, Sizes
 
-WIDTH = 32  # gated units in each hidden layer; twice as many where the state outnumbers the actuators
+WIDTH = 32  # gated units in each of the two hidden layers
 CELLS = 64  # band cells for each axis of the state
 PLACED = 4  # a state with more axes than this and than the actuators gets next to no band cells
 SMOOTHNESS = 6.0  # the distance, in units, over which the body's behaviour is expected to change
@@ -60,7 +61,7 @@ class Dynamics(nn.Module):
         super().__init__()
         self.sizes, self.facts, generator = sizes, Facts(), torch.Generator().manual_seed(seed)
         placed = sizes.state <= max(PLACED, sizes.action)
-        width, aspects = WIDTH * (1 + (sizes.state > sizes.action)), sizes.state + 2 if placed else 1
+        aspects = sizes.state + 2 if placed else 1
 
         def draw(rows: int, columns: int, size: float) -> Tensor:
             drawn = size * torch.randn(rows, columns, generator=generator, device="cpu")
@@ -73,12 +74,12 @@ class Dynamics(nn.Module):
         # One width is all that is needed, so the frequencies follow its spectrum, and need no gain.
         spectrum = 1 / (math.sqrt(2) * math.pi * SMOOTHNESS)
         self.cells.frequencies.copy_(draw(self.cells.n_cells // 2, sizes.state, spectrum))
-        self.first = weights(2 * width, sizes.cause, 1.0)
-        self.first_bias, self.second_bias = (nn.Parameter(draw(1, 2 * width, 0.5)) for _ in range(2))
-        self.second, self.last = weights(2 * width, width, 1.0), weights(sizes.sensed, width, 0.1)
-        self.aspects = weights(aspects, width, 1.0)  # the few sums of hidden units that a place may act on
+        self.first = weights(2 * WIDTH, sizes.cause, 1.0)
+        self.first_bias, self.second_bias = (nn.Parameter(draw(1, 2 * WIDTH, 0.5)) for _ in range(2))
+        self.second, self.last = weights(2 * WIDTH, WIDTH, 1.0), weights(sizes.sensed, WIDTH, 0.1)
+        self.aspects = weights(aspects, WIDTH, 1.0)  # the few sums of hidden units that a place may act on
         self.place = weights(sizes.sensed * aspects, self.cells.n_cells, 0.01)
-        self.outcomes = nn.Parameter(torch.zeros(OUTCOMES, width))
+        self.outcomes = nn.Parameter(torch.zeros(OUTCOMES, WIDTH))
         for name, blank in blank_units(sizes).items():
             self.register_buffer(name, blank)
 
@@ -106,15 +107,25 @@ class Dynamics(nn.Module):
         angles, flat = state * self.turns, self.turns == 0
         return torch.cat([state.where(flat, angles.sin()), seen, moved.where(flat, angles.cos()), rest], -1)
 
+    def network(self, readout: Tensor) -> Callable[[Tensor], Tensor]:
+        """:meth:`forward` with the inputs' units folded into the first layer once, for many calls."""
+        first, second, second_bias = self.first * self.gain, self.second, self.second_bias[0]
+        bias, inputs = self.first_bias[0] - first @ self.centre, self.inputs
+
+        def run(causes: Tensor) -> Tensor:
+            hidden = glu(linear(inputs(causes), first, bias))
+            return (hidden + glu(linear(hidden, second, second_bias))) @ readout
+
+        return run
+
     def forward(self, causes: Tensor, readout: Tensor) -> Tensor:
         """``(B, S, cause)`` causes to standardised effects, followed in a model of decisions by outcomes."""
-        hidden = glu(linear((self.inputs(causes) - self.centre) * self.gain, self.first, self.first_bias[0]))
-        return (hidden + glu(linear(hidden, self.second, self.second_bias[0]))) @ readout
+        return self.network(readout)(causes)
 
-    def effects(self, causes: Tensor, readout: Tensor) -> Tensor:
-        """The change in what is sensed, ``(B, S, sensed)``, in the world's units."""
-        standard = self(causes, readout)[..., : self.sizes.sensed]
-        return torch.addcmul(linear(causes, self.carry), standard, self.spread)
+    def effects(self, states: Tensor) -> Callable[[Tensor], Tensor]:
+        """From ``(B, S, cause)`` causes near ``(B, state)`` places to their effects, in the world's units."""
+        run, carry = self.network(self.readout(states)[..., : self.sizes.sensed] * self.spread), self.carry
+        return lambda causes: run(causes) + linear(causes, carry)
 
     def misses(self, batch: Batch, excused: float = EXCUSED) -> tuple[Tensor, Tensor]:
         """For each row, the size of the prediction's error and of the effect itself.
@@ -174,7 +185,7 @@ class Dynamics(nn.Module):
         self.facts = Facts(**unpack(state))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """Take on the saved network's width and band cells, which differ between releases."""
+        """Take on the saved network's band cells, of which release 0.1.0 gave a wide state more."""
         first, frequencies = state_dict.get(prefix + "first"), state_dict.get(prefix + "cells.frequencies")
         if first is not None and first.shape[1:] == self.first.shape[1:]:
             for name, weight in self.named_parameters():

@@ -68,7 +68,7 @@ class Fitter(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if (saved := state_dict.get(prefix + "moments")) is not None and saved.shape != self.moments.shape:
-            self.moments = self.moments.new_empty(2, saved.shape[-1])  # a network of another width
+            self.moments = self.moments.new_empty(2, saved.shape[-1])  # a network with more band cells
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import linear, logsigmoid, pad
 
 from ...body.frame import Body
 from ...body.noise import Noise
@@ -80,10 +80,12 @@ class ReturnDriver(Driver):
 
     def _dynamics(self) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
         model, sizes = self.model, self.model.sizes
-        readout, spread, (low, high) = model.readout(self.middle), model.spread, model.bounds.unbind()
+        run, spread, (low, high) = model.network(model.readout(self.middle)), model.spread, model.bounds.unbind()
+        middle = pad(self.middle, (sizes.echo, 0))  # the echo is not used, so it is left at zero
+        spans = pad(self.radius[:, None] * torch.eye(sizes.action, device=middle.device), (0, 0, sizes.echo, 0))
 
         def dynamics(sensed: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-            out = model(torch.cat([sensed, pad(self.act(shares), (sizes.echo, 0))], 2), readout)
+            out = run(torch.cat([sensed, linear(shares, spans, middle)], 2))
             return torch.addcmul(sensed, out[..., :-OUTCOMES], spread).clamp(low, high), out
 
         return dynamics

@@ -156,12 +156,12 @@ class TargetDriver(Driver):
         model, sizes, horizon, body = self.model, self.model.sizes, self.horizon, self.body
         sensed, behind, ahead = given["sensed"], given["behind"][:, None, None], given["ahead"][:, None, None]
         state = sensed[:, : sizes.state]
-        readout = model.readout(state)  # the place is held fixed over a plan
+        predict = model.effects(state)  # the place is held fixed over a plan
         moved = (state - given["state"]) * given["stepped"][:, None]
 
         def dynamics(before: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
             action = self.act(shares)
-            effects = model.effects(torch.cat([before, action], 2), readout)
+            effects = predict(torch.cat([before, action], 2))
             step = effects[..., : sizes.state]
             return torch.cat([before[..., : sizes.sensed] + effects, step, action], 2), step
 

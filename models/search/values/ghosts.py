@@ -79,7 +79,7 @@ class Ghosts(Rules):
         value, novelty = (self.segraph.get_buffer(name) for name in CARRIED)
         lost = novelty if training else torch.zeros_like(novelty)
         return ValueGuide(
-            self.segraph, self.settings, self.precision, lost if flat else value, lost, discount
+            self.segraph, self.settings, self.precision, lost if flat else self.settings.weight * value, lost, discount
         )
 
     def _measure(self) -> Body:

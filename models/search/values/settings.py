@@ -12,6 +12,7 @@ class ValueSettings:
     # Reading values.
     neighbours: int = 4  # fields between which a value is interpolated: smoothness against blur
     faint: float = 0.02  # the squared activation below which distance takes over from a field's cross-talk
+    weight: float = 1.0  # of the value at which a plan ends, against the rewards on its way
     held: float = 1.5  # radii from the nearest vertex within which a goal has a route
     # With a model.
     vertices: int = 512  # the most: resolution against time
