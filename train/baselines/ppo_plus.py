@@ -10,7 +10,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 
-from hebbgraph.models import ARMS, MOVING, Status
+from hebbgraph.models import ARMS, MOVING, ARMSConfig, Status
 from hebbgraph.train import Step, learn
 
 from .novelty import Novelty
@@ -20,7 +20,7 @@ from .settings import PPOPlusSettings
 class Targets(gym.Env):
     """An env whose step is a whole move of the controller. Observations and targets span [-1, 1].
 
-    The controller is that of an ARMS agent, whose probing of the body comes out of the same
+    The controller is the PID of the paper's agent, whose probing of the body comes out of the same
     ``budget`` of the inner env's steps.
     """
 
@@ -33,7 +33,7 @@ class Targets(gym.Env):
         self.observation_space = self.action_space = gym.spaces.Box(-1.0, 1.0, space.shape)
         self.state: np.ndarray | None = None  # None between episodes
         self.landings: list[np.ndarray] = []  # where each move ended, until they are collected
-        agent = learn(ARMS.for_env(env, seed=seed), env, budget, callback=self._probing)
+        agent = learn(ARMS.for_env(env, ARMSConfig.paper(), seed=seed), env, budget, callback=self._probing)
         if agent.segraph.body is None:
             raise ValueError(f"{budget} steps were too few to tune the controller")
         self.body, self.controller, self.left = agent.segraph.body, agent.controller, budget - agent.steps

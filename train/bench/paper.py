@@ -26,7 +26,7 @@ from .suite import Condition, Options, Results
 
 TRIPS = 100  # in a score that goes into a table; a point on a curve has a quarter as many
 LOOKS = [(step, TRIPS if step in MARKS else TRIPS // 4) for step in range(10_000, MARKS[-1] + 1, 10_000)]
-SPOT_LOOKS = [(step, TRIPS) for step in MARKS]
+SPOT_LOOKS = [(step, TRIPS) for step in MARKS[:2]]
 QUICK_LOOKS = [(2500, 3), (5000, 10)]
 JUMPING = {"step": 0.5, "n_cells": 1024}  # a jump has no length for the agent to measure
 

@@ -163,7 +163,7 @@ def test_the_preset_learns_a_small_maze():
     env = gym.make(WORLDS["5x5"], side=2)
     agent = learn(ARMS.for_env(env, ARMSConfig.paper(), seed=0), env, 100)
     assert evaluate(agent, env, pairs=10).reliability < 0.5
-    learn(agent, env, 4000)
+    learn(agent, env, 3000)
     assert evaluate(agent, env, pairs=20).reliability > 0.9
 
 

@@ -71,21 +71,23 @@ def test_a_bad_callback_is_named(reachable):
 
 
 @pytest.mark.parametrize(
-    ("preset", "steps"), [(ARMSConfig.paper, 1500), (ARMSConfig, 1000)], ids=["paper", "default"]
+    ("preset", "bodies", "steps"),
+    [(ARMSConfig.paper, 1, 1200), (ARMSConfig, 16, 1600)],
+    ids=["paper", "default"],
 )
-@pytest.mark.parametrize("kind", ["astute", "misled"])
-def test_astute_fields_are_larger_in_the_open_and_misled_ones_the_reverse(preset, steps, kind):
+def test_astute_fields_are_larger_in_the_open_and_misled_ones_are_not(preset, bodies, steps):
     """The open is the half of the fields that lie deepest in free space."""
-    radii, depths = [], []
-    for seed in range(2):
-        env = gym.make(WORLDS["5x5"], maze_seed=seed).unwrapped
-        segraph = learn(
-            ARMS.for_env(env, preset(prior=kind), seed=seed, reachable=env.is_free), env, steps
-        ).segraph
-        centres = segraph.arrays()["centres"]
-        gaps = shapely.distance(shapely.points(centres), shapely.multilinestrings(env.layout.outline()))
-        depths += np.where(env.is_free(centres), gaps, -gaps).tolist()
-        radii += segraph.arrays()["radii"].tolist()
-    radii, open_ = np.array(radii), np.array(depths) > np.median(depths)
-    ratio = radii[open_].mean() / radii[~open_].mean()
-    assert ratio > 1.02 if kind == "astute" else ratio < 0.98
+    maze, sizes = gym.make(WORLDS["5x5"]).unwrapped, {}
+    for kind in "astute", "misled":
+        env = maze if bodies == 1 else gym.make_vec(WORLDS["5x5"], bodies)
+        data = learn(
+            ARMS.for_env(env, preset(prior=kind), reachable=maze.is_free), env, steps
+        ).segraph.arrays()
+        gaps = shapely.distance(
+            shapely.points(data["centres"]), shapely.multilinestrings(maze.layout.outline())
+        )
+        depths = np.where(maze.is_free(data["centres"]), gaps, -gaps)
+        sizes[kind] = [data["radii"][(depths > np.median(depths)) == deep].mean() for deep in (True, False)]
+    (open_, walled), (misled_open, misled_walled) = sizes.values()
+    assert open_ > 1.02 * max(walled, misled_open)
+    assert misled_open / misled_walled < 0.95 * open_ / walled

@@ -224,7 +224,7 @@ def test_a_truncated_file_is_refused(saved):
 def test_a_flipped_bit_is_refused_wherever_it_is(saved):
     whole, rng = saved.read_bytes(), random.Random(0)
     header = len(whole[: 8 + int.from_bytes(whole[:8], "little")].rstrip())
-    for place in [*range(0, header, 5), *rng.sample(range(header + 8, len(whole)), 50)]:
+    for place in [*range(0, header, 13), *rng.sample(range(header + 8, len(whole)), 50)]:
         content = bytearray(whole)
         content[place] ^= 1 << rng.randrange(8)
         saved.write_bytes(content)

@@ -10,7 +10,7 @@ pytest.importorskip("stable_baselines3")
 from hebbgraph.train.baselines.novelty import Novelty
 from hebbgraph.train.baselines.ppo_plus import Targets, learn_ppo_plus
 from hebbgraph.train.baselines.settings import PPOPlusSettings
-from hebbgraph.train.bench.mountaincar import EpisodeLog, ppo_plus_trial, standing
+from hebbgraph.train.bench.mountaincar import EpisodeLog, ppo_plus_trial
 
 SETTINGS = PPOPlusSettings(span=4.0, persist=True, rollout=64)
 
@@ -45,14 +45,32 @@ def test_moves_pass_on_all_the_reward_of_their_steps():
 
 
 def test_the_bonus_reaches_the_policy_and_a_seed_fixes_the_run():
-    plain, again, curious = (ppo_plus_trial(0, 1, 3000, replace(SETTINGS, bonus=b)) for b in (0, 0, 1))
+    plain, again, curious = (
+        ppo_plus_trial(0, 1, 1000, replace(SETTINGS, hold=5, bonus=b)) for b in (0, 0, 1)
+    )
     assert plain == again != curious
 
 
-def test_it_learns_level_0():
-    figures = ppo_plus_trial(0, 0, 15_000, SETTINGS)
-    assert standing(figures).goal_rate >= 0.95
-    assert standing(figures).median_return > max(80, standing(figures, 2000).median_return)
+class Homing(gym.Wrapper):
+    """A maze that charges for the distance from a point near its start."""
+
+    def __init__(self):
+        super().__init__(gym.make("hebbgraph/Maze-v0", side=2, max_episode_steps=20))
+        self.distances = []
+
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        self.distances.append(np.linalg.norm(observation - 0.5))
+        return observation, -self.distances[-1], *rest
+
+
+def test_it_learns_where_to_aim():
+    env = Homing()
+    settings = PPOPlusSettings(
+        hold=2, reward_scale=1.0, learning_rate=3e-3, gamma=0.5, rollout=64, log_std=-1.0
+    )
+    learn_ppo_plus(env, 3000, settings, 0)
+    assert np.mean(env.distances[-200:]) < 0.6 * np.mean(env.distances[60:260])
 
 
 def test_unbounded_observations_are_refused():

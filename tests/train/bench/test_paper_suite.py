@@ -77,16 +77,16 @@ def test_the_default_protocol_is_the_papers():
     assert [step for step, trips in flat.params["looks"] if trips == 100] == [30_000, 100_000, 200_000]
     assert deep.params["config"].stress == "failures"
     assert chosen["4D by stress, misled"].params["config"].stress == "variance"
-    assert chosen["spot check, 5x5, naive"].params["looks"][-1] == (200_000, 100)
+    assert chosen["spot check, 5x5, naive"].params["looks"][-1] == (100_000, 100)
     assert {"level 3, paper", "level 3, PPO+"} <= set(chosen)
 
 
 def test_a_quick_run_prints_its_rows_and_draws_its_curves(bench, tmp_path, monkeypatch):
-    monkeypatch.setattr(paper, "QUICK_LOOKS", [(500, 2), (1000, 2)])
+    monkeypatch.setattr(paper, "QUICK_LOOKS", [(150, 2), (300, 2)])
     status, out, _ = bench("paper", "--quick", "--only", "^(swap, misled|3D, naive)")
     assert status == 0
     assert [row[:4] for row in cells(out)[1:]] == [
-        ["swap", "misled", "1,000", "1"],
-        ["3D", "naive", "1,000", "1"],
+        ["swap", "misled", "300", "1"],
+        ["3D", "naive", "300", "1"],
     ]
     assert (tmp_path / "out/paper.png").stat().st_size > 5000
