@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -112,8 +113,9 @@ def _score_trips(agent: ARMS, env: Any, problems: Sequence[Problem], seed: int) 
     efficiency = arrived.copy()
     if (moved := (arrived > 0) & (walked > 0)).any():
         efficiency[moved] = np.minimum(1.0, maze.shortest(starts[moved], goals[moved]) / walked[moved])
-    worth = np.stack([arrived, efficiency, entered], 1)
-    return MazeScore(*np.average(worth, axis=0, weights=distances).clip(max=1).tolist())
+    return MazeScore(
+        *(math.fsum(worth * distances) / math.fsum(distances) for worth in (arrived, efficiency, entered))
+    )
 
 
 def _entered_goal_field(agent: ARMS, trip: Walk) -> bool:

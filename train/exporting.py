@@ -64,7 +64,7 @@ def export_policy(agent: ARMS, path: str | Path, observations: Any, goals: Any =
             raise
         raise ValueError(
             f"the policy does not trace ({str(error).splitlines()[0]}). To be exported, a state= function "
-            "must use torch operations alone, and take a batch, as observation[..., :2] does"
+            "must run under torch.vmap: torch operations alone, with no branch on a value"
         ) from error
     write_atomically(path, _pt2(program) if path.suffix == ".pt2" else _onnx(program, inputs, shapes))
 

@@ -95,6 +95,7 @@ def controller_name(agent: ARMS) -> str:
 def _progress_bar(agent: ARMS, steps: int) -> Iterator[Callable[[], None]]:
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+    from rich.table import Column
 
     first, due = agent.steps, 0.0
 
@@ -113,7 +114,13 @@ def _progress_bar(agent: ARMS, steps: int) -> Iterator[Callable[[], None]]:
             show()
 
     clock = TimeRemainingColumn(elapsed_when_finished=True)
-    columns = "learning", BarColumn(24), MofNCompleteColumn(), clock, TextColumn("{task.fields[note]}")
+    columns = (
+        "learning",
+        BarColumn(16),
+        MofNCompleteColumn(table_column=Column(no_wrap=True)),
+        clock,
+        TextColumn("{task.fields[note]}"),
+    )
     console = Console(stderr=True)
     with Progress(*columns, console=console, auto_refresh=False, redirect_stdout=sys.stdout.isatty()) as bar:
         task = bar.add_task("", total=steps, note="")

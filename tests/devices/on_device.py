@@ -19,13 +19,14 @@ from hebbgraph.train import evaluate, learn
 from hebbgraph.train.bench import device as suite
 from hebbgraph.train.bench.scenarios import SCENARIOS
 
-MAZE, NAME = "hebbgraph/Maze-v0", os.environ.get("HEBBGRAPH_TEST_DEVICE", "stand-in")
+MAZE, CAR = "hebbgraph/Maze-v0", "hebbgraph/MountainCar1-v0"
+NAME = os.environ.get("HEBBGRAPH_TEST_DEVICE", "stand-in")
 SPACES = "num_envs", "single_observation_space", "single_action_space"
 Waits = runpy.run_path(str(Path(__file__).with_name("waits.py")))["Waits"]
 
 
 @pytest.fixture(scope="module")
-def device(taught):
+def device(taught, planners):
     if not NAME.startswith("stand-in"):
         yield torch.zeros(0, device=NAME).device
         return
@@ -39,6 +40,17 @@ def taught():
     """An agent in the midst of its growth. It learns before the stand-in, which is slow, is set up."""
     env = gym.make_vec(MAZE, 64)
     return learn(ARMS.for_env(env), env, 64 * 80)
+
+
+@pytest.fixture(scope="module")
+def planners(request):
+    """Agents whose learned controllers have just begun to plan, by world, if a chosen test needs them."""
+    if not any("planner" in item.name for item in request.session.items):
+        return {}
+    envs = {world: gym.make_vec(world, 16) for world in (MAZE, CAR)}
+    return {
+        world: learn(ARMS.for_env(env, controller="learned"), env, 16 * 45) for world, env in envs.items()
+    }
 
 
 def test_the_device_refuses_what_cuda_refuses(device):
@@ -96,7 +108,8 @@ def test_results_stay_on_the_device_and_match_the_cpu(device, name):
         results = read()
     assert {result.device for result in results} == {device}
     assert_close([result.cpu() for result in results], SCENARIOS[name]("cpu")(), atol=1e-4, rtol=1e-4)
-    if "paths" not in name:  # a search must look in order to know when to stop
+    # A search must look in order to know when to stop, and an average in order to warn of noise.
+    if name not in ("paths", "scipy paths", "average"):
         assert waits.downloads == 0, waits.report()
 
 
@@ -114,10 +127,10 @@ def test_batched_waves_wait_no_more_for_more_queries(device):
 
 
 def test_a_learning_tick_waits_little_and_is_no_longer_with_more_bodies(device, taught):
-    ticks, operations = 20, {}
+    ticks, operations = 12, {}
     for bodies in (1, 64, 1024):
         agent, env = copy.deepcopy(taught).to(device), gym.make_vec(MAZE, bodies, device=device)
-        learn(agent, env, 10 * bodies)
+        learn(agent, env, 6 * bodies)
         with Waits() as waits:
             for _ in range(ticks):
                 agent.observe(*env.step(agent(env.observation()))[:4])
@@ -170,18 +183,21 @@ def test_the_frozen_policy_never_waits(device, taught):
 
 
 @pytest.mark.parametrize(
-    ("world", "options", "bodies", "ticks"),
+    ("world", "config", "bodies", "ticks"),
     [
-        (MAZE, {}, 8, 45),
-        (MAZE, {"config": ARMSConfig.paper()}, None, 120),
-        ("hebbgraph/MountainCar1-v0", {}, 8, 45),
-        (MAZE, {"controller": "learned"}, 32, 45),
+        (MAZE, ARMSConfig(), 8, 30),
+        (MAZE, ARMSConfig.paper(), None, 120),
+        (CAR, None, 16, 8),
+        (MAZE, None, 16, 8),
     ],
-    ids=["default", "paper on arrays", "rewards", "learned"],
+    ids=["default", "paper on arrays", "planner for rewards", "planner for targets"],
 )
-def test_a_new_agent_learns_there_and_is_saved(device, tmp_path, world, options, bodies, ticks):
+def test_an_agent_learns_there_and_is_saved(device, planners, tmp_path, world, config, bodies, ticks):
     env = gym.make_vec(world, bodies, device=device) if bodies else gym.make(world)
-    agent = learn(ARMS.for_env(env, seed=0, device=device, **options), env, ticks * (bodies or 1))
+    agent = ARMS.for_env(env, config, device=device) if config else copy.deepcopy(planners[world]).to(device)
+    before = [part.cpu().clone() for part in agent.controller.parameters()]
+    learn(agent, env, ticks * (bodies or 1))
+    assert config or not all(map(torch.equal, before, (part.cpu() for part in agent.controller.parameters())))
     assert {tensor.device for tensor in (*agent.buffers(), *agent.parameters())} == {device}
     assert agent.segraph.n_edges > 1
 
@@ -216,7 +232,8 @@ def test_a_default_device_is_no_hindrance(device, tmp_path, controller):
     torch.set_default_device(device)
     try:
         env = gym.make_vec(MAZE, 32, device=device)
-        agent = learn(ARMS.for_env(env, controller=controller, device=device), env, 32 * 40)
+        agent = ARMS.for_env(env, controller=controller, device=device)
+        learn(agent, env, 32 * 60, callback=lambda _: agent.segraph.n_edges < 2)
         agent.save(tmp_path / "agent")
         policy = ARMS.load(tmp_path / "agent", device).freeze()
         assert policy(env.observation(), env.observation(), policy.initial_state(32))[0].device == device

@@ -19,7 +19,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 
 @pytest.mark.parametrize(
     ("device", "chosen"),
-    [("stand-in", ""), ("stand-in with float64", "arrays"), pytest.param("cuda", "", marks=needs_cuda)],
+    [("stand-in", ""), ("stand-in with float64", "takes_arrays"), pytest.param("cuda", "", marks=needs_cuda)],
 )
 def test_everything_runs_on(device, chosen):
     done = subprocess.run(

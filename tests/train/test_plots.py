@@ -59,14 +59,14 @@ def test_walls_are_shaded_where_they_are_and_rows_run_downward(ax, tmp_path, dim
 def test_higher_dimensions_are_projected(ax):
     agent, env = trained("hebbgraph/CapsuleMaze-v0", dim=4, nodes=4)
     plots.segraph(ax, agent, env, dims=(3, 1))
-    body, first = agent.segraph.body, of_kind(ax, EllipseCollection)[0].get_offsets()[0]
-    assert first.tolist() == pytest.approx([body.to_world(agent.segraph.centre(0))[d] for d in (3, 1)])
+    drawn = of_kind(ax, EllipseCollection)[0].get_offsets()
+    assert np.allclose(drawn, agent.segraph.arrays()["centres"][:, [3, 1]])
     with pytest.raises(ValueError, match="dims must be"):
         plots.segraph(ax, agent, env, dims=(0, 4))
 
 
 def test_phase_space_is_not_forced_square(ax):
-    plots.segraph(ax, *trained("MountainCarContinuous-v0"))
+    plots.segraph(ax, *trained("MountainCarContinuous-v0", 600))
     assert ax.get_aspect() == "auto"
     assert np.ptp(ax.get_ylim()) < 0.3 < np.ptp(ax.get_xlim())
 

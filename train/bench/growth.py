@@ -1,12 +1,12 @@
-"""Time and memory while one agent's segraph grows. It runs as a script, for a process of its own."""
+"""Time and memory with segraphs of several sizes. It runs as a script, for a process of its own."""
 
 from __future__ import annotations
 
 import json
 import math
 import sys
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -20,33 +20,36 @@ from .clock import Stopwatch
 from .rates import frozen_rate
 from .suite import Figures
 
-VERTICES_PER_NODE = 3  # fewer than a maze takes, so that it is still being explored at the end
-TICKS_PER_VERTEX = 50  # beyond which growth has stalled
+VERTICES_PER_NODE = 3.5  # fewer than a maze takes, so that it is still being explored when it is timed
+MOST_TICKS = 3000  # beyond which growth has stalled
+TIMED_TICKS = 40
 
 
-def grow(seed: int, bodies: int, device: str, sizes: Sequence[int]) -> list[Figures]:
-    """At each size: the time of a tick since the segraph was half as large, the frozen rate, the memory."""
-    torch.set_num_threads(1)
-    side = math.ceil(math.sqrt(max(sizes) / VERTICES_PER_NODE))
-    env = gym.make_vec(WORLDS["5x5"], bodies, side=side, maze_seed=seed, device=device)
-    config = ARMSConfig(max_vertices=2 * max(sizes))  # near its cap, an agent holds back
-    learn(ARMS.for_env(env, config, seed=seed + 1, device=device), env, 60 * bodies)  # warms up
-    agent, watch = ARMS.for_env(env, config, seed=seed, device=device), Stopwatch(device)
-    marks, stages = {}, []
-    for size in sorted({*sizes, *(size // 2 for size in sizes)}):
-        before = agent.steps
-        while agent.segraph.n_vertices < size or agent.steps == before:
-            if agent.steps > TICKS_PER_VERTEX * size * bodies:
-                raise RuntimeError(f"only {agent.segraph.n_vertices} vertices after {agent.steps} steps")
-            learn(agent, env, 10 * bodies)
-        marks[size] = np.array([watch.seconds, agent.steps / bodies])
-        if size in sizes:
-            seconds, ticks = marks[size] - marks[size // 2]
-            state = sum(tensor.nbytes for tensor in agent.state_dict().values())
-            stage = {"vertices": size, "ticks": agent.steps // bodies, "tick_seconds": seconds / ticks}
-            stage |= {"state_bytes": state, "frozen": frozen_rate(agent, env, bodies, seed, ticks=30)}
-            stages.append(stage | {"peak_bytes": peak_bytes()})
-    return stages
+class Scattered(gym.vector.VectorWrapper):
+    """The bodies start all over the maze, so that a large segraph is soon grown."""
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict]:
+        maze: Any = self.unwrapped
+        starts = maze.layout.places(self.num_envs, np.random.default_rng(seed))
+        return self.env.reset(seed=seed, options={"start": starts})
+
+
+def grow(seed: int, bodies: int, device: str, size: int) -> Figures:
+    """Grow so many vertices in a maze to suit; then time some ticks and the frozen policy."""
+    side = math.ceil(math.sqrt(size / VERTICES_PER_NODE))
+    env = Scattered(gym.make_vec(WORLDS["5x5"], bodies, side=side, maze_seed=seed, device=device))
+    config = ARMSConfig(max_vertices=4 * size)  # near its cap, an agent holds back
+    agent = ARMS.for_env(env, config, seed=seed, device=device)
+    while agent.segraph.n_vertices < size:
+        if agent.steps > MOST_TICKS * bodies:
+            raise RuntimeError(f"only {agent.segraph.n_vertices} vertices after {agent.steps} steps")
+        learn(agent, env, 10 * bodies)
+    watch = Stopwatch(device)
+    learn(agent, env, TIMED_TICKS * bodies)
+    stage = {"tick_seconds": watch.seconds / TIMED_TICKS, "vertices": agent.segraph.n_vertices}
+    stage["state_bytes"] = sum(tensor.nbytes for tensor in agent.state_dict().values())
+    stage["frozen"] = frozen_rate(agent, env, bodies, seed, TIMED_TICKS)
+    return stage | {"ticks": agent.steps // bodies, "peak_bytes": peak_bytes()}
 
 
 def peak_bytes() -> int:
@@ -64,4 +67,6 @@ def peak_bytes() -> int:
 
 
 if __name__ == "__main__":
-    print(json.dumps(grow(**json.loads(sys.argv[1]))))
+    torch.set_num_threads(1)
+    task = json.loads(sys.argv[1])
+    print(json.dumps([grow(**task, size=size) for size in task.pop("sizes")]))

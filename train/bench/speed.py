@@ -23,7 +23,7 @@ RATES = {  # the config, the controller and the bodies
     "step rate, learned controller": (ARMSConfig(), "learned", 1),
     "step rate, learned controller, 64 bodies": (ARMSConfig(), "learned", 64),
 }
-SIZES = (200, 2000, 20_000)
+SIZES = (1400, 20_000)  # the first ends near 2,000 vertices
 MOST_GIGABYTES, MOST_SLOWING = 2, 2  # of the process, and of a tick with ten times the vertices
 MEGABYTE = 1e6
 
@@ -42,7 +42,7 @@ def rate_trial(
 
 
 def growth_trial(seed: int, bodies: int, device: str, sizes: Sequence[int]) -> Figures:
-    """Grow a segraph in a fresh process, whose peak memory owes nothing to other trials."""
+    """Grow segraphs in a fresh process, whose peak memory owes nothing to other trials."""
     task = json.dumps({"seed": seed, "bodies": bodies, "device": device, "sizes": sizes})
     child = subprocess.run(
         [sys.executable, "-m", f"{__package__}.growth", task], capture_output=True, text=True
@@ -82,10 +82,10 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
 
 def _growth(trials: Sequence[Figures]) -> RenderableType:
     rows = table(
-        f"Growth in one large maze, with {trials[0]['bodies']:,} bodies",
+        f"Large segraphs, with {trials[0]['bodies']:,} bodies",
         *("Vertices", "Seeds", "Ticks", "ms a tick", "Over the last row", f"≤ {MOST_SLOWING}"),
         *("Frozen, actions/s", "State, MB", "Peak of the process, MB", f"≤ {MOST_GIGABYTES} GB"),
-        caption="Medians. The time is that of the ticks since the segraph was half as large.",
+        caption="Each row is a maze of its own, in which the bodies start scattered. It is timed while the segraph still grows.",
     )
     last = None
     for stages in zip(*column(trials, "stages"), strict=True):

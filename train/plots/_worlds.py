@@ -103,6 +103,8 @@ def draw_world(ax: Axes, env: gym.Env | None, data: dict[str, np.ndarray], dims:
     if isinstance(world, Maze) and world.layout.dim == dim:
         unit = world.layout.unit if (world.unit == 1).all() else "observed units"
         labels = [f"{'xyz'[d] if dim <= 3 else f'axis {d}'} ({unit})" for d in dims]
+        if world.layout.period:
+            labels = [f"joint {d + 1} ({unit})" for d in dims]
         ax.update_datalim(np.vstack([centres, project(world.seen(world.layout.bounds), dims)]))
         if dim == 2:
             _shade_walls(ax, world, dims)
