@@ -10,6 +10,7 @@ from .control.learned.controller import LearnedController
 from .control.pid import PIDController
 from .control.proportional import ProportionalController
 from .control.protocol import ARRIVED, GAVE_UP, MOVING, Controller, Outcome, Transition
+from .diagnosis import LearningWarning
 from .policy import Policy
 from .search.plans import Plan
 from .storage.archive import CheckpointError
@@ -25,6 +26,7 @@ __all__ = [
     "Controller",
     "Handover",
     "LearnedController",
+    "LearningWarning",
     "Outcome",
     "PIDController",
     "Plan",

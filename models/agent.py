@@ -19,6 +19,8 @@ from .body.spaces import Percept, Spaces, StateFunction
 from .checkpoint import load, save
 from .config import ARMSConfig, warn_of_mixed_rules
 from .control.adapter import batched
+from .control.pid import PIDController, loosened
+from .diagnosis import Diagnosis, check_wrappers
 from .parts import choose_controller, find_device, make_controller, make_search
 from .policy import Policy
 from .search.plans import Plan, make_plan
@@ -60,6 +62,7 @@ class ARMS(nn.Module):
         exact = config.fields == "exact"
         self.segraph = Segraph(spaces.state_dim, config.max_vertices, exact, config.n_cells, self.seed)
         self.calibration = Calibration(spaces, self.seed, config.step, periods)
+        self.diagnosis = Diagnosis()
         self.controller = make_controller(controller, spaces, self.seed)
         self.steering = RowStore()  # the controller's state of each body in training
         self.pending = RowStore()  # the step that awaits its observe, and the last states of ended episodes
@@ -94,6 +97,7 @@ class ARMS(nn.Module):
         """
         parts: dict[str, Any] = {"controller": controller, "state": state, "reachable": reachable}
         agent = cls(Spaces.of(env, state), config, seed=seed, periods=periods, **parts)
+        check_wrappers(env)
         return agent.to(find_device(device))
 
     @property
@@ -235,12 +239,31 @@ class ARMS(nn.Module):
         improved = pilot.study(self.steering.rows, steps)
         if search is None:
             self.calibration.record(steps)
+            self.diagnosis.probing(self.calibration.still)
             return
         if improved:
             search.doubt()
         search.observe(steps)
         if self.segraph.body is not body:  # the search has measured the scales again
             self._tune()
+        self._review(steps, search)
+
+    def _review(self, steps: Steps, search: Search) -> None:
+        """Correct the measured body where later steps refute it, and warn if the run cannot work."""
+        live, body = self._live, search.segraph.body
+        assert body is not None
+        if self.config.search == "frontier" and (revised := self.calibration.revised(steps, body)):
+            self._embody(revised)  # the frame has changed, so the graph begins again
+            self._start(live.bodies)
+        elif (
+            self.diagnosis.strained(search, live.steps, live.bodies, live.pilot.learns)
+            and isinstance(live.pilot, PIDController)
+            and (looser := loosened(body))
+        ):
+            self.segraph.body, search.precision = looser, looser.precision
+            self._tune()
+            self._start(live.bodies)
+            search.doubt()
 
     def freeze(self) -> Policy:
         """What the agent has learnt, as a pure function of explicit state. Later learning leaves it alone."""

@@ -52,7 +52,7 @@ class Calibration(nn.Module):
         self.log = RowStore()  # (T, W, ...) for the first W bodies
         self.extremes = RowStore()  # what the watch has seen
         self._unread: list[Steps] = []
-        self._ticks = [0]  # watched
+        self._ticks = [0, 0]  # watched, and probed without any motion
 
     def start(self, bodies: int) -> None:
         """Serve this many bodies from now on, each on a new trip."""
@@ -119,6 +119,7 @@ class Calibration(nn.Module):
             middle = action_middle(spaces)
             self._centre_on(rest_action(spaces) if np.allclose(centre, middle) else middle)
         if fit is None and ticks >= due:
+            self._ticks[1] += ticks
             self.log.rows = {}
             self.start(len(states))
         return None
@@ -149,6 +150,11 @@ class Calibration(nn.Module):
         stirred = [axis for axis in idle if high[axis] - low[axis] > body.unit]
         fit = self._fit(stirred) if stirred and paid[0] and self._length else None
         return fit and with_periods(fit.body, self.spaces, body.periods)
+
+    @property
+    def still(self) -> int:
+        """The ticks of probing that were thrown away because nothing moved."""
+        return self._ticks[1]
 
     @property
     def _length(self) -> int:
@@ -191,11 +197,11 @@ class Calibration(nn.Module):
         """Torch calls this before it saves the children, so the unread steps are in their state."""
         self._read()
         periods = [period or 0.0 for period in self.periods or []]
-        return torch.tensor([self._ticks[0], *periods], dtype=torch.float64, device="cpu")
+        return torch.tensor([*self._ticks, *periods], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        ticks, *periods = state.tolist()
-        self._ticks, self._unread = [int(ticks)], []
+        watched, still, *periods = state.tolist()
+        self._ticks, self._unread = [int(watched), int(still)], []
         self.periods = [period or None for period in periods] or None
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:

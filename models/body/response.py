@@ -25,6 +25,7 @@ PROMISING = 0.1  # a width is refined if its score is within this of the best
 SLOW_INERTIAS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)  # those tried behind a slow sensor
 QUIET = 0.15  # corners and stiction are looked for only where the miss is under this share of a step
 CORNER = 0.95  # the share of its predicted length that a diagonal step must have; cut to a ball it has 0.71
+ONE_SIDED = 0.05  # an actuator works one way only if under this share of the moves had it push the other
 LAPSE = 0.6  # a step that misses by this share of its length, beyond the noise, did not happen as asked
 
 
@@ -58,12 +59,16 @@ class Response:
 
 
 def identify(record: Record, shares: Array, thorough: bool) -> Response | None:
-    """The best model of the steps that ``(T, B, actuators)`` shares caused. None if too few of them moved.
+    """The best model of the steps that ``(T, B, actuators)`` shares caused.
 
+    None if too few of them moved, or the body moves only when some actuator pushes one way.
     Only a ``thorough`` search tries dead zones, saturation, and momentum behind a slow sensor.
     """
     steps = _Steps(record, shares)
     if steps.seen.sum() < shares.shape[-1] + 5:
+        return None
+    forward = (shares[steps.seen] > 0).mean(0)
+    if steps.refresh == 1 and np.any(np.abs(forward - 0.5) > 0.5 - ONE_SIDED):
         return None
     best = steps.fit(Form())
     if not best.exact:

@@ -63,6 +63,14 @@ class Adapter(BatchController):
         return min(each.reach for each in (self.controller, *self._copies)) if self._hooked else 1.0
 
     @property
+    def learns(self) -> bool:
+        if not self._hooked:
+            return False
+        if type(self.controller).learn is BatchController.learn:
+            return self.controller.learns
+        return type(self.controller).learn is not Controller.learn
+
+    @property
     def _hooked(self) -> bool:
         return isinstance(self.controller, Controller)
 
@@ -117,7 +125,7 @@ class Adapter(BatchController):
         return rows | {"started": on, "moving": ~on}, self._actions(pairs, sight)
 
     def study(self, rows: Rows, steps: Steps) -> bool:
-        if not self._hooked or type(self.controller).learn is Controller.learn:
+        if not self.learns:
             return False
         bodies = len(steps.state)
         last = [False] * bodies if steps.last is None else steps.last.tolist()

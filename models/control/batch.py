@@ -44,6 +44,11 @@ class BatchController(Controller):
         super().__init__()
         self._solos: dict[bool, _Solo] = {}
 
+    @property
+    def learns(self) -> bool:
+        """Whether it may improve with practice, so that early failures are no cause for alarm."""
+        return True
+
     def tune(self, spaces: Spaces, body: Body) -> None:
         """Called when the body is measured, when its frame changes, and after loading."""
         self.spaces, self.body, self.frame = spaces, body, Frame(body)
@@ -142,6 +147,10 @@ class BatchController(Controller):
 
 class FixedLaw(BatchController):
     """A controller that learns nothing, so that its ``state_dict`` is empty."""
+
+    @property
+    def learns(self) -> bool:
+        return False
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         state_dict.pop(prefix + "_extra_state", None)  # release 0.1.0 kept the move in hand there

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from ..body.frame import Body
@@ -10,11 +12,11 @@ from ..body.signals import Move, Sight
 from ..body.spaces import Spaces
 from .batch import FixedLaw
 from .laws.deadbeat import Deadbeat
-from .laws.law import Law
+from .laws.law import QUIET, Law
 from .laws.predictive import Predictive
 from .laws.scheduled import Scheduled
 
-QUIET = 0.003  # units: a body whose steps miss by less than this is taken to be exact
+DOUBT = 0.02  # units: the miss that is allowed for, once a body has proved less exact than it was measured
 
 
 class PIDController(FixedLaw):
@@ -42,3 +44,8 @@ class PIDController(FixedLaw):
 
     def steer(self, rows: Rows, sight: Sight, move: Move) -> tuple[Rows, Tensor]:
         return self.law.steer(rows, sight.point, move)
+
+
+def loosened(body: Body) -> Body | None:
+    """The body with a margin for what the probing did not meet, such as a current. None if it has one."""
+    return replace(body, noise=DOUBT) if body.noise < QUIET and not (body.inertia or body.drifts) else None

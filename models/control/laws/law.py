@@ -14,6 +14,7 @@ from ...body.rows import Rows
 from ...body.signals import Move
 from ...body.spaces import Spaces
 
+QUIET = 0.003  # units: a body whose steps miss by less than this is taken to be exact
 LEAST_ROOM = 0.05  # the share of its reach that an actuator keeps, however much of it a wind takes
 BALL = 0.85  # the share of the rest that it keeps, at least, to stay inside a ball
 

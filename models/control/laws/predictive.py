@@ -8,22 +8,23 @@ import torch
 from torch import Tensor
 
 from ...body.frame import Body
-from ...body.rows import Rows, along
+from ...body.rows import Rows
 from ...body.signals import Move
 from ...body.spaces import Spaces
 from ..batch import MOVE_LIMIT
-from .law import Law, dot, length, product
+from .law import QUIET, Law, dot, length, product
 
 TINY = 1e-6  # units: a length that is no length
 FALSE_ALARM = 0.003  # the chance, at worst, that bad luck ends a good move; less makes walls dearer
-SLACK = 0.1  # the share of a step by which an exact body may fall short
-SIGMAS = 1.0, 2.5  # a noisy step may fall short by the first; a wall is when the excess adds up to the second
+SLACK = 0.1, 0.5  # the share of a step by which it may fall short: for an exact body, and for any other
+SIGMAS = 2.0  # it is a wall when what steps lack beyond that adds up to so many times the noise
 PROGRESS = 0.15  # the share of a step by which the least distance must fall
 TURNING, CLOSING = 0.2, 2.0  # first steps: with momentum, such a turn or speed toward the target is progress
 PATIENCE = 3, 20  # steps without progress, beyond the latency, that end a move: the fewest and the most
 BRAKING = 0.7  # the share of its thrust on which a body counts to stop; the rest is for steering
 DAMPING = 0.75  # near the target, the speed is the distance times (1 - this * inertia)
 INTEGRAL = 0.5, 0.1  # how fast an unmodelled force is learnt: by a quiet body, and by a noisy one
+STRONGEST = 0.4  # the share of a full step that an unmodelled force can have
 NOISY = 0.1  # the share of a step by which a noisy body misses
 
 
@@ -63,10 +64,11 @@ class Predictive(Law):
         self.sticks = _tries(min(sticks, 0.6))
         tries = min(max(_tries(misses), PATIENCE[0]), PATIENCE[1]) + self.sticks
         self.patience = tries * body.refresh + delay * (1 if inertia else 2)
-        self.rate = (
-            0.0 if inertia or body.lapses or body.dead_zone else INTEGRAL[body.noise > NOISY * self.thrust]
-        )
-        self.rate /= 1 + delay
+        steady = not (inertia or body.lapses or body.dead_zone or body.noise < QUIET)
+        self.rate = steady * INTEGRAL[body.noise > NOISY * self.thrust] / (1 + delay)
+        sigma = self.sigma * math.sqrt(body.refresh)
+        self.slack = SLACK[body.noise >= QUIET]
+        self.alarm = max(SIGMAS * sigma, self.slack / 2 * self.thrust)
 
     def blank(self, bodies: int) -> Rows:
         numbers = ("started", "best", "stalls", "shortfall", "waited")
@@ -97,8 +99,11 @@ class Predictive(Law):
         if not body.inertia:  # with momentum, a body may well glance off a wall and carry on
             shortfall, blocked = self._shortfall(rows["shortfall"], expected, moved)
             after["shortfall"], failed = shortfall.masked_fill(blocked | arrived, 0), failed | blocked
-            for name in ("queue", "force"):  # the pushes in flight will meet the same wall
-                after[name] = rows[name].masked_fill(along(blocked, rows[name]), 0)
+            if self.rate:
+                after["force"] = rows["force"].masked_fill(blocked[:, None], 0)
+            if body.delay:  # the pushes in flight that point the same way will meet the same wall
+                futile = blocked[:, None] & (dot(rows["queue"], expected[:, None]) > 0)
+                after["queue"] = rows["queue"].masked_fill(futile[:, :, None], 0)
         return rows | after, arrived, failed & ~arrived
 
     def steer(self, rows: Rows, point: Tensor, move: Move) -> tuple[Rows, Tensor]:
@@ -142,8 +147,13 @@ class Predictive(Law):
         if body.inertia:
             step = step + body.inertia * rows["velocity"]
         if body.refresh == 1:
-            force = rows["force"].lerp(moved - step, self.rate) if self.rate else rows["force"]
-            return rows | {"velocity": moved, "force": force}, step + rows["force"]
+            force, surprise = rows["force"], moved - step
+            if self.rate:  # a wall is no force: it takes a large share of the step, or all of it
+                gentle = (length(surprise) < STRONGEST * self.thrust) & moved.any(1)
+                force = force.lerp(surprise * gentle[:, None], self.rate)
+            return rows | {"velocity": moved, "force": force}, step + rows["force"] * step.any(
+                1, keepdim=True
+            )
         unseen = rows["unseen"] + step
         waited = (rows["waited"] + 1) * (length(unseen) > TINY)
         fresh = ((length(moved) > 0) | (waited >= body.refresh))[:, None]  # a blocked body reads the same
@@ -170,13 +180,12 @@ class Predictive(Law):
         """The running sum of what steps lacked beyond their allowance, and whether it means a wall."""
         planned = length(expected)
         lacking = (planned - dot(expected, moved) / planned.clamp(min=TINY)).minimum(planned)
-        sigma = self.sigma * math.sqrt(self.body.refresh)
         if self.sticks:  # count the steps in a row that went nowhere
-            total = (so_far + 1) * (lacking > planned / 2 + SIGMAS[0] * sigma + TINY)
+            total = (so_far + 1) * (lacking > planned / 2 + self.sigma + TINY)
             return total, total >= self.sticks
-        total = (so_far + lacking - SLACK * planned - SIGMAS[0] * sigma).clamp(min=0)
+        total = (so_far + lacking - (self.slack * planned).clamp(min=self.sigma)).clamp(min=0)
         total = total if self.body.refresh == 1 else torch.where(planned > 0, total, so_far)
-        return total, total > SIGMAS[1] * sigma + self.precision / 4
+        return total, total > self.alarm
 
 
 def _tries(chance: float) -> int:
