@@ -112,7 +112,7 @@ class PaperGuide(Guide):
             target = here.where(rows["seeking"][:, None], rows["target"])
             idle = {"seeking": torch.zeros_like(fresh), "known": torch.zeros_like(fresh), "target": target}
             return rows | idle, stay._replace(target=target), torch.full_like(rows["edge"], NO_GOAL)
-        arrived, gave_up = arrived & ~fresh, gave_up & ~fresh
+        arrived, gave_up = arrived & ~fresh & ~rows["direct"], gave_up & ~fresh  # a goal is held for good
         changed = self._take_goal(rows, goal, fresh, skip)
         if not skip or gave_up.any():
             self._count_failure(rows, gave_up)

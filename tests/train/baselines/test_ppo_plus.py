@@ -67,9 +67,9 @@ class Homing(gym.Wrapper):
 def test_it_learns_where_to_aim():
     env = Homing()
     settings = PPOPlusSettings(
-        hold=2, reward_scale=1.0, learning_rate=3e-3, gamma=0.5, rollout=64, log_std=-1.0
+        span=0.7, hold=2, reward_scale=1.0, learning_rate=3e-3, gamma=0.5, rollout=64, log_std=-1.0
     )
-    learn_ppo_plus(env, 3000, settings, 0)
+    learn_ppo_plus(env, 1500, settings, 0)
     assert np.mean(env.distances[-200:]) < 0.6 * np.mean(env.distances[60:260])
 
 
