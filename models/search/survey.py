@@ -57,6 +57,8 @@ class Scales(NamedTuple):
     sigmas: Tensor  # (L,)
     gains: Tensor  # (L, 1, N/2) for the places
     shadows: Tensor  # (L, 1, N/2) for the failures
+    fading: Tensor  # (L, 1, 1) a neighbour's failures count by exp(this · walk²)
+    detours: Tensor  # (L, 1) what an edge must save
     offsets: Tensor  # (DRAWS, L, C, k)
     shifts: Tensor  # (DRAWS, L, N, C) the offsets' keys, as real and imaginary parts
 
@@ -85,12 +87,25 @@ class Surveyor(nn.Module):
         gains = torch.stack([cells.half_gain(sigma) for sigma in sigmas])
         shadows = torch.stack([cells.half_gain(max(tuning.shadow * sigma, SMALLEST)) for sigma in sigmas])
         directions = _directions(DRAWS * tuning.levels, tuning.candidates * dim, dim, self.seed)
-        lengths = zoom * tuning.probe * torch.tensor(shares, dtype=torch.float32, device="cpu").sqrt()
+        lengths = (
+            zoom
+            * tuning.probe
+            * torch.tensor(shares, dtype=torch.float32, device="cpu") ** (0 if zoom > 1 else tuning.shorten)
+        )
         offsets = (directions.unflatten(0, (DRAWS, -1)) * lengths[:, None, None]).to(device)
         shifts = torch.view_as_real(self.keys(offsets)).flatten(-2).mT.contiguous()
         widths = torch.tensor(sigmas, dtype=torch.float32, device="cpu").to(device)
         self._scales[:] = [
-            Scales(zoom, widths, gains[:, None].float(), shadows[:, None].float(), offsets, shifts)
+            Scales(
+                zoom,
+                widths,
+                gains[:, None].float(),
+                shadows[:, None].float(),
+                -((zoom * tuning.hearsay * (widths / widths[0]) ** tuning.fade) ** -2)[:, None, None],
+                tuning.detour * zoom * (widths / widths[0]).sqrt()[:, None],
+                offsets,
+                shifts,
+            )
         ]
         return self._scales[0]
 
@@ -133,16 +148,16 @@ class Surveyor(nn.Module):
         known = self.places.recall(side.vertices, side.activity) * scales.gains[:count]
         fields = segraph.fields
         known[0] = fields.recall(side.vertices, side.activity) if isinstance(fields, PlaceFields) else 0
-        heard = side.walks.float().square().mul_(-((scales.zoom * tuning.hearsay) ** -2)).exp_()
-        known.addcmul_(self.failures.recall(side.vertices, heard), scales.shadows[:count])
+        heard = (side.walks.float().square() * scales.fading[:count]).exp_().flatten(0, 1)
+        failed = self.failures.recall(side.vertices.repeat(count, 1), heard)
+        known.addcmul_(failed.view_as(known), scales.shadows[:count])
         centred = torch.view_as_real(known.mul_(self.keys(centres).conj())).flatten(2).float()
         readings = torch.bmm(centred, shifts)  # (levels, n, C)
         if not isinstance(fields, PlaceFields):
             readings[0] += self._held(side, centres[:, None] + offsets[0])
         least, picks = readings.add_(noise.uniform(*readings.shape[1:]), alpha=JITTER).min(2)
         partners, saving = self._links(vertices, side, scales)
-        # An edge must save less at each finer level, in step with σ.
-        links = saving >= (tuning.detour / tuning.sigma) * scales.sigmas[:count, None]
+        links = saving >= scales.detours[:count]
         levels = torch.arange(count, device=floor.device)[:, None]
         level = (
             levels.where(((least < tuning.known) | links) & (levels >= floor), count).amin(0).maximum(floor)

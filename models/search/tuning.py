@@ -16,6 +16,8 @@ class Tuning:
     """Units. A probe's length at level 0. Longer ones find more per try, and lose more when they fail."""
     levels: int = 8
     """The resolutions. Each halves a field's volume, and shortens probes by the square root of its radius."""
+    shorten: float = 0.5
+    fade: float = 1.0
     known: float = math.exp(-1)
     """The reading above which a target is not worth a probe. Higher probes more densely at each level."""
     shadow: float = 0.5

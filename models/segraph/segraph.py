@@ -24,6 +24,7 @@ class Segraph(Store):
     grow with the segraph and are blanked by deletion, and a search may add some of its own.
     """
 
+    anchor: Tensor  # holds nothing; it follows the module's device and precision
     visits: Tensor
     reward: Tensor  # earned on the way to this vertex
     dwell: Tensor  # the steps over which it was earned
@@ -48,7 +49,7 @@ class Segraph(Store):
     def embody(self, body: Body) -> None:
         """Take on a frame. The segraph is emptied, since its points were in the last one."""
         self.body, self.frame = body, Frame(body).to(self.device)
-        self.graph = GraphMemory(self.capacity).to(self.device)
+        self.graph = GraphMemory(self.capacity).to(self.anchor)
         self._build_fields(self.frame.dim, self.frame.periods)
         self._counts = [0, 0]
         for name in self._growing:
@@ -58,9 +59,9 @@ class Segraph(Store):
         self.dim, wrap = dim, {"periods": periods} if periods else {}
         self.fields: PlaceFields | ExactFields
         if self._exact:
-            self.fields = ExactFields(dim, self.capacity, **wrap).to(self.device)
+            self.fields = ExactFields(dim, self.capacity, **wrap).to(self.anchor)
         else:
-            self.fields = PlaceFields(self.new_cells(dim, periods), self.capacity).to(self.device)
+            self.fields = PlaceFields(self.new_cells(dim, periods), self.capacity).to(self.anchor)
 
     def new_cells(self, dim: int, periods: tuple[float | None, ...] | None) -> BandCells:
         """The band cells of this segraph's fields. Cross-talk grows with the dimension, so their number does."""

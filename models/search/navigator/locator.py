@@ -90,5 +90,7 @@ class Locator(nn.Module):
             total, *rest = (points[:, axis, None] * turns for axis, turns in enumerate(self.turns))
             angles = math.tau * sum(rest, total)
             key = torch.cat([angles.cos(), angles.sin()], 1)
-            activations = (nn.functional.embedding(vertices, self.weight) * key[:, None]).sum(2)
+            # A column at a time, so that the temporaries stay in the cache.
+            reads = [self.weight.index_select(0, column).mul_(key).sum(1) for column in vertices.unbind(1)]
+            activations = torch.stack(reads, 1)
         return vertices, activations.where(distances < GATE * radii, 0.0), distances - radii
