@@ -104,7 +104,7 @@ def _onnx(program: torch.export.ExportedProgram, inputs: tuple[Any, Any, Any], s
 
 
 def _without_boolean_where(model: Any) -> Any:
-    """ONNX allows ``Where`` on booleans, but onnxruntime has no kernel for it. This casts to bytes and back."""
+    """onnxruntime has no kernel for ``Where`` on booleans, so this casts them to bytes and back."""
     from onnx import TensorProto, helper
 
     graph, nodes = model.graph, []

@@ -59,11 +59,14 @@ def test_an_absent_device_says_in_one_line_what_is_at_fault(monkeypatch, device,
         ARMS.for_env(gym.make("Pendulum-v1"), device=device)
 
 
-def test_an_agent_on_the_cpu_takes_nothing_from_the_default_device():
-    def run():
-        env = gym.make_vec("hebbgraph/Maze-v0", 4)
-        return learn(ARMS.for_env(env), env, 400).state_dict()
-
-    with torch.device("meta"):
-        elsewhere = run()
-    torch.testing.assert_close(elsewhere, run(), rtol=0, atol=0)
+@pytest.mark.parametrize("controller", ["pid", "learned"])
+def test_an_agent_on_the_cpu_makes_nothing_on_the_default_device(controller):
+    env = gym.make_vec("hebbgraph/Maze-v0", 12)
+    agent = ARMS.for_env(env, controller=controller)
+    learn(agent, env, 1000, callback=lambda _: agent.search is None)
+    with torch.device("meta"):  # where a tensor has no values, so that any use of one fails
+        learn(agent, env, 400)
+        seen = env.reset(seed=0)[0]
+        action = agent.eval()(seen, seen + 1)
+    assert agent.segraph.n_edges > 1
+    assert action.isfinite().all()

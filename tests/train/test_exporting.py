@@ -41,7 +41,8 @@ else:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(sys.argv[1], options)
-    parts, dtypes = session.get_inputs()[2:], {"tensor(float)": "f4", "tensor(int64)": "i8", "tensor(bool)": "?"}
+    parts = session.get_inputs()[2:]
+    dtypes = {"tensor(float)": "f4", "tensor(int64)": "i8", "tensor(bool)": "?"}
 
     def blank(bodies):
         return {part.name: np.zeros((bodies, *part.shape[1:]), dtypes[part.type]) for part in parts}
@@ -58,7 +59,8 @@ for bodies in (1, 7):
     for _ in range(120):
         actions, state = act(places, goals, state)
         for _ in range(20):
-            x, y = (ahead := places + 0.025 * actions / np.linalg.norm(actions, axis=1, keepdims=True).clip(1)).T
+            ahead = places + 0.025 * actions / np.linalg.norm(actions, axis=1, keepdims=True).clip(1)
+            x, y = ahead.T
             free = (0 < x) & (x < 9) & (0 < y) & (y < 8) & ~((4 < x) & (x < 5) & (y < 5))
             places = np.where(free[:, None], ahead, places)
     misses += np.linalg.norm(places - goals, axis=1).tolist()

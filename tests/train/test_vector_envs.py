@@ -56,7 +56,7 @@ class Rooms(gym.Env):
 
 
 class OnTensors(gym.vector.VectorWrapper):
-    """As ManiSkill: no declared mode, one buffer that it overwrites, and a whole batch of last observations."""
+    """As ManiSkill: no declared mode, a buffer that it overwrites, and a batch of last observations."""
 
     def __init__(self, env, final="final_observation"):
         super().__init__(env)

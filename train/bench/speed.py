@@ -85,7 +85,8 @@ def _growth(trials: Sequence[Figures]) -> RenderableType:
         f"Large segraphs, with {trials[0]['bodies']:,} bodies",
         *("Vertices", "Seeds", "Ticks", "ms a tick", "Over the last row", f"≤ {MOST_SLOWING}"),
         *("Frozen, actions/s", "State, MB", "Peak of the process, MB", f"≤ {MOST_GIGABYTES} GB"),
-        caption="Each row is a maze of its own, in which the bodies start scattered. It is timed while the segraph still grows.",
+        caption="Each row is a maze of its own, in which the bodies start scattered. "
+        "It is timed while the segraph still grows.",
     )
     last = None
     for stages in zip(*column(trials, "stages"), strict=True):

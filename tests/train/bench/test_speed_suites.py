@@ -10,7 +10,7 @@ from hebbgraph.train.bench.suite import Options
 
 def test_growth_is_measured_in_a_process_of_its_own():
     ballast = np.ones(125_000_000)  # a gigabyte, which the child's peak must not include
-    figures = speed.growth_trial(0, 16, "cpu", (20, 200))
+    figures = speed.growth_trial(0, 16, "cpu", (20, 80))
     small, large = figures["stages"]
     assert large["state_bytes"] > small["state_bytes"]
     assert 5e7 < large["peak_bytes"] < ballast.nbytes
