@@ -71,7 +71,7 @@ class Bookmark:
         world = self._world or _fingerprint(env)
         self._world = world if world and _alike(self.driver.observation, core_of(env).observation()) else None
 
-    def _running(self) -> list[TimeLimit]:
+    def _running(self) -> list[Any]:
         return [clock for held in self._clocks if (clock := held()) is not None]
 
     def _elapsed(self) -> int | None:

@@ -40,10 +40,13 @@ def core_of(env: Any) -> Any:
 
 def bodies_of(env: Any) -> int | None:
     """How many bodies a vector env has. None for an env whose observations have no batch axis."""
-    for layer in (env, core_of(env)):
-        if (count := getattr(layer, "num_envs", None)) is not None:
-            return int(count)
-    return None
+    if (count := getattr(env, "num_envs", None)) is not None:
+        return int(count)
+    core = core_of(env)  # gym.make wraps a batched gym.Env, and so may a wrapper that takes the batch away
+    batched = hasattr(core, "num_envs") and hasattr(core, "single_action_space")
+    return (
+        int(core.num_envs) if batched and env.action_space.shape != core.single_action_space.shape else None
+    )
 
 
 def check_spaces(agent: ARMS, env: Any) -> None:

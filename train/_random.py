@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import ClassVar
 
 import numpy as np
+from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 
 class Stream:
@@ -21,12 +22,12 @@ class Stream:
 
     def __enter__(self) -> None:
         with self._lock:
-            self._displaced.append(np.random.get_bit_generator())
-            np.random.set_bit_generator(self._generator)
+            self._displaced.append(get_bit_generator())
+            set_bit_generator(self._generator)
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            np.random.set_bit_generator(self._displaced.pop())
+            set_bit_generator(self._displaced.pop())
 
 
 @contextmanager

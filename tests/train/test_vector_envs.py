@@ -89,6 +89,7 @@ class Batched(gym.Env):
             env.single_observation_space,
             env.single_action_space,
         )
+        self.observation_space, self.action_space = env.observation_space, env.action_space
         self.reset, self.step = self.inner.reset, self.inner.step
 
 
@@ -150,6 +151,7 @@ def test_it_learns_from_every_true_step_and_from_no_reset(kind, keyed, monkeypat
 
 def test_an_ending_that_is_not_shown_is_not_learnt_from(monkeypatch):
     env, logs = make("batched")
+    env = gym.wrappers.OrderEnforcing(env)  # as gym.make does
     agent = ARMS.for_env(env, controller="pid")
     rows = learnt_steps(agent, monkeypatch)
     with pytest.warns(UserWarning, match="without giving its last observation") as said:

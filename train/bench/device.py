@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import gymnasium as gym
 import torch
@@ -46,13 +47,13 @@ def run_trial(seed: int, device: str, controller: str, ticks: int) -> Figures:
 
     Rounding soon sends two runs different ways, so the learning itself is judged by its reach.
     """
-    env = gym.make_vec(WORLDS["5x5"], BODIES, side=3, maze_seed=seed, device=device)
+    env: Any = gym.make_vec(WORLDS["5x5"], BODIES, side=3, maze_seed=seed, device=device)
     agent = learn(ARMS.for_env(env, seed=seed, controller=controller, device=device), env, BODIES * ticks)
     reach = evaluate(agent, env, TRIPS, seed).reach
     if ticks >= TICKS and reach < LEAST_REACH:
         raise RuntimeError(f"the reach is {reach:.2f}, and should be {LEAST_REACH} or more")
     there, here = agent.freeze(), copy.deepcopy(agent).cpu().freeze()
-    seen = env.unwrapped.observation()
+    seen = env.observation()
     goals, state, gaps = seen.flip(0), there.initial_state(BODIES), []
     for _ in range(10):
         expected = here(seen.cpu(), goals.cpu(), {name: part.cpu() for name, part in state.items()})[0]

@@ -67,7 +67,7 @@ class World:
         return (load_maze if self.is_map else gym.make)(self.name, **options)
 
     def _many(self, envs: int, device: str) -> Any:
-        options = self.options | {"num_envs": envs}
+        options: dict[str, Any] = self.options | {"num_envs": envs}
         native = self.is_map or self.name in WORLDS.values()
         if native and device != "cpu":
             options["device"] = find_device(device)

@@ -37,6 +37,8 @@ def main(argv: Sequence[str]) -> int:
         raise ValueError(f"--out must be a folder, and {folder} is a file")
     agent, env, run = _resume(argv, folder) if flags.resume else _begin(flags, world)
     with closing(env):
+        if flags.scenarios and (maze := maze_of(env)) and maze.episodic:
+            raise ValueError("an episodic maze draws its own trips: leave out --scenarios")
         problems = load_scenarios(flags.scenarios, maze_of(env) or env) if flags.scenarios else []
         fresh = not (flags.resume or flags.overwrite)
         if fresh and flags.out is None:

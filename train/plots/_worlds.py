@@ -56,7 +56,8 @@ def picture_data(agent: ARMS, bodies: np.ndarray | None = None) -> dict[str, np.
 
 def draw_bodies(ax: Axes, states: np.ndarray, dims: Sequence[int]) -> PathCollection:
     size = float(np.clip(250 / np.sqrt(len(states)), 4, 40))
-    return ax.scatter(*project(states, dims).T, s=size, c=VERMILION, ec="white", lw=0.5, zorder=4)
+    across, up = project(states, dims).T
+    return ax.scatter(across, up, s=size, c=VERMILION, ec="white", lw=0.5, zorder=4)
 
 
 def periods_of(agent: ARMS) -> np.ndarray:
