@@ -61,7 +61,7 @@ def conditions(options: Options) -> list[Condition]:
     for name, (config, controller, bodies) in RATES.items():
         steps = max(300, 80 * bodies) if quick else max(3000, 200 * bodies)
         params = {"config": config, "controller": controller, "bodies": bodies, "steps": steps}
-        chosen.append(Condition(name, rate_trial, params | on, seeds))
+        chosen.append(Condition(name, rate_trial, params | on, 1))
     return [*chosen, Condition(GROWTH, growth_trial, growth | on, 1)]
 
 
@@ -69,7 +69,7 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
     if results.get(CURVE):
         yield curve_table(results[CURVE])
     rates = table("Other agents while they learn", "Agent", "Steps", "Seeds", "Steps/s")
-    rates.caption = "(Q1, median, Q3) over seeds, in the 5x5 maze."
+    rates.caption = "From nothing, in the 5x5 maze."
     for name in RATES:
         if trials := results.get(name):
             figure = quartiles(column(trials, "rate"), ",.0f")
