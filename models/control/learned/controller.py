@@ -235,11 +235,11 @@ class LearnedController(BatchController):
         if not skill.ready and schedule.ticks % RESCALING < schedule.waited:
             self._standardise()
         misses, sizes = self.model.misses(self.replay.latest(min(schedule.fresh, WINDOW)), excused=1.0)
-        surprises = (misses > skill.tolerance * skill.size).sum().to(misses.dtype)
+        surprising = (misses > skill.tolerance * skill.size).to(misses.dtype)
         misses = torch.minimum(misses, 2 * sizes.clamp(min=skill.size))  # one wild step says little
-        *listed, size, surprised = torch.cat([misses, sizes.mean()[None], surprises[None]]).tolist()
-        improved = skill.note(listed, size)
-        if skill.lapsed and not skill.window and self.replay.revisits(WINDOW, self.driver.to_units):
+        *listed, surprises = torch.stack([misses, sizes, surprising]).tolist()
+        before, improved, surprised = skill.earlier, skill.note(*listed), sum(surprises)
+        if skill.lapsed and skill.earlier != before and self.replay.revisits(WINDOW, self.driver.to_units):
             self.replay.keep(WINDOW)  # it fails where it used to do well, so the body itself has changed
             self.fitter.updates.clamp_(max=WINDOW)  # which also brings back a high learning rate
         if not skill.ready:

@@ -33,13 +33,13 @@ class Settings:
     # Seeking reward.
     practice: int = 400  # steps of random actions before the first fit
     hold: int = 8  # steps for which each of them is held
-    stride: float = 0.25  # deviations that a decision moves the median axis: foresight against finesse
+    stride: float = 0.35  # deviations that a decision moves the median axis: foresight against finesse
     longest: int = 6  # the most steps in a decision
-    choices: int = 40  # the fewest decisions that the repeat may leave in a time-limited episode
+    choices: int = 80  # the fewest decisions that the repeat may leave in a time-limited episode
     horizon: int = 12  # decisions in a plan: foresight against time and compounding error
     discount: float = 0.99  # per decision
     colour: float = 0.8  # the correlation of a plan's noise from one decision to the next
-    refit: int = 100  # decisions between two fits, at first: fresh knowledge against time
+    refit: int = 60  # decisions between two fits, at first: fresh knowledge against time
     ageing: float = 0.1  # later, this share of all decisions so far, if that is more
     effort: float = 1.5  # updates for each decision, in multiples of the `updates` option
     longest_fit: int = 150  # the most decisions that one fit's updates are counted for

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from itertools import compress
+from statistics import fmean
 
 SURPRISE = 0.15  # the error, as a share of a typical step, below which a prediction is good
 POOR = 0.45  # the error above which failed moves say little about the world
 WINDOW = 100  # steps between two judgements of the trend
 PRACTICE = 1000  # the most steps of practice
+STILL = 0.2  # an effect under this share of the typical one may be a wall's doing, and tests no model
 SMOOTHING = 0.05  # the weight of one step in a moving average
 
 
@@ -59,17 +62,18 @@ class Skill:
         self.earlier = self.least = self.error
         self.window, self.total, self.worst = [], 0.0, 0.0
 
-    def note(self, misses: list[float], size: float) -> bool:
-        """Count some predictions, of effects of a mean size. Say whether a poor model has become good."""
-        count, miss = len(misses), sum(misses) / len(misses)
+    def note(self, misses: list[float], sizes: list[float]) -> bool:
+        """Count some predictions' errors and their effects. Say whether a poor model has become good."""
+        count, miss, size = len(misses), fmean(misses), fmean(sizes)
         if not math.isfinite(miss + size):
             return False
         rate = 1 - (1 - SMOOTHING) ** min(count, WINDOW // 4)
         self.steps += count
         self.miss += rate * (miss - self.miss)
         self.size += rate * (size - self.size)
-        self.window += misses
-        self.total += size * count
+        moved = [each > STILL * self.size for each in sizes]
+        self.window += compress(misses, moved)
+        self.total += sum(compress(sizes, moved))
         if not self.ready and self.sure:
             self.ready, self.earlier, self.window, self.total = True, self.error, [], 0.0
         self.least = min(self.least, self.earlier)

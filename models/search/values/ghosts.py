@@ -75,12 +75,13 @@ class Ghosts(Rules):
             self._guides.clear()
 
     def new_guide(self, training: bool) -> ValueGuide:
-        _, discount, flat, _ = self.model.outlook
-        value, novelty = (self.segraph.get_buffer(name) for name in CARRIED)
+        (_, discount, flat, _), segraph, settings = self.model.outlook, self.segraph, self.settings
+        value, novelty = (segraph.get_buffer(name) for name in CARRIED)
         lost = novelty if training else torch.zeros_like(novelty)
-        return ValueGuide(
-            self.segraph, self.settings, self.precision, lost if flat else self.settings.weight * value, lost, discount
-        )
+        spacing = float(segraph.fields.radii[0]) if segraph.n_vertices else 0.0
+        weight = settings.weight * min(max((settings.useless - spacing) / (settings.useless - settings.coarse), 0), 1)
+        values = lost if flat else weight * value if weight else None
+        return ValueGuide(segraph, settings, self.precision, values, lost, discount, weight)
 
     def _measure(self) -> Body:
         """The body, with scales that follow the spread of all the states seen."""
@@ -148,6 +149,9 @@ class Ghosts(Rules):
         tried = Transitions(tails, heads, shares * left, torch.stack([returns - risk * rarity, rarity]))
         values = torch.stack([segraph.get_buffer(name)[:count].float() for name in CARRIED])
 
+        # A route to a goal may also pass by the other fields that a plan lands in, at a higher cost.
+        plan, other = (shares[:, 1:] > settings.grazed).nonzero().unbind(1)
+        segraph.link(tails[plan], heads[plan, other + 1], torch.full_like(returns[plan], 2 * settings.span))
         # The memory holds one edge for a pair of vertices: the plan that the last values rate highest.
         slots = segraph.link(tails, heads[:, 0], torch.full_like(returns, settings.span))
         chosen = best_of(slots, tried.worth(values)[None, int(flat)], len(segraph.graph.cost))[0]

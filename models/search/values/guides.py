@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -54,7 +55,7 @@ class _Guide(Guide):
 class ValueGuide(_Guide):
     """Hands a controller that plans on a model the worth of every state."""
 
-    values: Tensor  # (1, V)
+    values: Tensor | None  # (1, V); None where they would say nothing
     lost: Tensor  # (1, V): what a body follows if it has no route to its goal
 
     def __init__(
@@ -62,14 +63,15 @@ class ValueGuide(_Guide):
         segraph: Segraph,
         settings: ValueSettings,
         precision: float,
-        values: Tensor,
+        values: Tensor | None,
         lost: Tensor,
         rate: float,
+        weight: float,
     ) -> None:
-        """``rate`` is the discount of one decision, and the edges' costs are in decisions."""
+        """``rate`` discounts a decision, in which the edges' costs are counted. ``weight`` scales the cost-to-go."""
         super().__init__(segraph, settings, precision)
-        self.rate = rate
-        self.register_buffer("values", values[None].float())
+        self.rate, self.weight = rate, weight
+        self.register_buffer("values", None if values is None else values[None].float())
         self.register_buffer("lost", lost[None].float())
 
     def blank(self, bodies: int) -> Rows:
@@ -79,10 +81,10 @@ class ValueGuide(_Guide):
         self, rows: Rows, sight: Sight, arrived: Tensor, gave_up: Tensor, skip: bool = False
     ) -> tuple[Rows, Move, Tensor]:
         goal, never = sight.goal, torch.zeros_like(sight.point[:, 0])
-        if self.empty:
+        if self.empty or (goal is None and self.values is None):
             return rows, Move(sight.point if goal is None else goal, never, None), self.status(sight, None)
         if goal is None:
-            move = Move(sight.point, never, None, lambda points: self.reader.value(self.values, points))
+            move = Move(sight.point, never, None, partial(self.reader.value, self.values))  # type: ignore[arg-type]
             return rows, move, self.status(sight, None)
         assert self.times is not None
         vertices, shares, gap = self.reader(goal)
@@ -90,11 +92,12 @@ class ValueGuide(_Guide):
         nearby = self.reader.fields.nearest(sight.point, settings.neighbours)[0]
         routed = (gap <= settings.held) & (times.amin(1).gather(1, nearby).amin(1) < math.inf)
         costs = (1 - (times * math.log(self.rate)).exp()) / (1 - self.rate)
-        values = (-(costs * shares[..., None]).sum(1)).where(routed[:, None], self.lost)
+        values = (-self.weight * (costs * shares[..., None]).sum(1)).where(routed[:, None], self.lost)
 
         def value(points: Tensor) -> Tensor:
             left = vector_norm(self.frame.difference(points, goal[:, None]), dim=2)
-            return self.reader.value(values, points) - settings.tail * left / (left + settings.near)
+            charge = settings.tail * left / (left + settings.near)
+            return self.reader.value(values, points) - charge if self.weight else -charge
 
         return rows, Move(goal, never, None, value), self.status(sight, routed)
 

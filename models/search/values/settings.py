@@ -19,8 +19,11 @@ class ValueSettings:
     candidates: int = 768  # the most new states that are considered for vertices at once
     units: float = 3.0  # to a standard deviation of the states seen
     slack: float = 0.1  # the relative change of a scale at which the frame is replaced
+    coarse: float = 2.0  # units between vertices beyond which their values begin to count for less
+    useless: float = 2.8  # and beyond which they count for nothing, as they may in many dimensions
     ghosts: int = 8  # plans imagined from each vertex
     span: int = 3  # decisions in a ghost edge: fewer blurring hops against the model's error
+    grazed: float = 0.15  # the least share of a landing that makes an edge for routes to goals
     sweeps: int = 80  # waves over ghost edges: foresight against time
     tail: float = 10.0  # decisions for which a plan's last distance from a goal is charged
     near: float = 3.0  # units; the distance from a goal at which that charge is half the most
