@@ -265,9 +265,15 @@ class ARMS(nn.Module):
             self._start(live.bodies)
             search.doubt()
 
-    def freeze(self) -> Policy:
-        """What the agent has learnt, as a pure function of explicit state. Later learning leaves it alone."""
-        return Policy(self.spaces, self._state_function, self.segraph, self.search, self._live.pilot)
+    def freeze(self, *, cut_corners: bool = True) -> Policy:
+        """What the agent has learnt, as a pure function of explicit state. Later learning leaves it alone.
+
+        Args:
+            cut_corners: Take shortcuts that seem clear. They now and then meet a wall, so a body that
+                must not touch one should keep to the edges.
+        """
+        parts = self.spaces, self._state_function, self.segraph, self.search, self._live.pilot
+        return Policy(*parts, cut_corners)
 
     def _policy(self) -> Policy:
         """The snapshot that eval mode runs. It is taken again once the agent has changed."""
@@ -314,7 +320,7 @@ class ARMS(nn.Module):
         """Give each of so many bodies a new trip."""
         if self.config.search == "epistemic" and bodies > 1:
             raise ValueError(
-                f"the paper's rules train one body, not {bodies}: pass one env, or use the default ARMSConfig()"
+                f"the paper's rules train one body, not {bodies}: pass one env, or use ARMSConfig()"
             )
         self._live.bodies, self.pending.rows = bodies, {}
         if self.search is None:

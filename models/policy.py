@@ -26,7 +26,8 @@ class Policy(nn.Module):
     The state is a dict of tensors with a row for each body, and ``state["status"]`` holds each body's
     :attr:`Status.code`. A call has fixed shapes, changes neither the policy nor its arguments, and never
     waits for the host, so ``torch.compile`` and ``torch.export`` take it whole. It therefore does not
-    check its input for NaN. A one-body controller or ``state=`` function of your own runs in Python, body by body.
+    check its input for NaN. A one-body controller of your own runs in Python, body by body, and keeps its
+    own state, so a policy with one is neither pure nor exportable.
     """
 
     rest: Tensor
@@ -39,6 +40,7 @@ class Policy(nn.Module):
         segraph: Segraph,
         search: Search | None,
         controller: BatchController,
+        cut_corners: bool = True,
     ) -> None:
         super().__init__()
         self.spaces, self._state_function = spaces, state
@@ -49,7 +51,7 @@ class Policy(nn.Module):
             else:
                 self.frame, self.controller = copy.deepcopy(segraph.frame), controller.frozen()
                 self.guide = search.guide() or Navigator(
-                    segraph, search.routes(), search.precision, search.waves
+                    segraph, search.routes(), search.precision, search.waves, cut_corners
                 )
         self.eval()
 
@@ -82,14 +84,14 @@ class Policy(nn.Module):
         )
         if percept.state.shape[0] != state["status"].shape[0]:
             raise ValueError(
-                f"the state is of {state['status'].shape[0]} bodies, but {percept.state.shape[0]} are observed"
+                f"the state is of {len(state['status'])} bodies, but {len(percept.state)} are observed"
             )
         actions, state = self.act(percept, state)
         return self.spaces.shaped(actions, percept.batched), state
 
     @torch.no_grad()
     def act(self, percept: Percept, state: Rows, skip: bool = False) -> tuple[Tensor, Rows]:
-        """:meth:`forward` on flat actions. With ``skip`` it may wait for the host, to leave out idle work."""
+        """:meth:`forward` on flat actions. With ``skip`` it may wait for the host, to skip idle work."""
         if self.guide is None:
             status = torch.full_like(state["status"], Status.CALIBRATING.code)
             return self.spaces.bounded(self.rest.expand(status.shape[0], -1)), {"status": status}

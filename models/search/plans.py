@@ -27,10 +27,10 @@ def make_plan(segraph: Segraph, search: Search, start: Tensor, goal: Tensor) -> 
         return None
     states, edges = torch.stack([start, goal.to(start)]), search.routes().edges
     among, activations = segraph.fields.holding(segraph.frame(states), FIELDS)
-    usable = (activations >= FRINGE) & (segraph.visits[among] > 0)
+    usable = activations.ge(FRINGE) & (segraph.visits[among] > 0)
     times = edges.cost.new_full((among.shape[1], edges.size), torch.inf).scatter_(1, among[1, :, None], 0.0)
-    joined = search.waves.cost_to_go(edges, times)[:, among[0]].T < torch.inf
-    # The strongest pair of fields that edges join. A weaker one may lie behind a wall, however short its route.
+    joined = search.waves.cost_to_go(edges, times)[:, among[0]].T.isfinite()
+    # The strongest pair of fields that edges join. A weaker one may lie behind a wall.
     merits = (activations[0, :, None] * activations[1]).where(joined & usable[0, :, None] & usable[1], 0.0)
     if not merits.max() > 0:
         return None

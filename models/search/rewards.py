@@ -64,7 +64,7 @@ class Ledger:
         return segraph.prize.where(prized, lead), rates.max().clamp(min=0).where(prized, rates.max())
 
     def routes(self, cost: Tensor) -> tuple[Tensor, Tensor]:
-        """From edges' costs toward a goal, their costs toward reward, and each vertex's cost of ending there."""
+        """From edges' costs toward a goal: their costs toward reward, and that of ending at each vertex."""
         segraph = self.segraph
         offers, best = self.offers()
         measured = segraph.duration > 0

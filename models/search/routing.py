@@ -55,7 +55,7 @@ class Router:
         return self.waves.cost_to_go(edges, sources)
 
     def _parts(self, edges: Edges, vertices: Tensor) -> list[Edges]:
-        """A hop costs time for each edge, so in a large segraph the edges near a few bodies are tried first."""
+        """A hop costs time for each edge, so in a large segraph a few bodies try nearby edges first."""
         segraph = self.segraph
         if 8 * PATCH * len(vertices) > segraph.n_vertices:
             return [edges]

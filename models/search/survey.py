@@ -82,31 +82,27 @@ class Surveyor(nn.Module):
         if self._scales and self._scales[0].zoom == zoom and self._scales[0].sigmas.device == device:
             return self._scales[0]
         tuning, dim, cells = self.tuning, self.segraph.dim, self.places.cells
-        shares = [0.5 ** (level / max(dim, 2)) for level in range(tuning.levels)]
-        sigmas = [min(max(zoom * tuning.sigma * share, SMALLEST), LARGEST) for share in shares]
-        gains = torch.stack([cells.half_gain(sigma) for sigma in sigmas])
-        shadows = torch.stack([cells.half_gain(max(tuning.shadow * sigma, SMALLEST)) for sigma in sigmas])
-        directions = _directions(DRAWS * tuning.levels, tuning.candidates * dim, dim, self.seed)
-        lengths = (
-            zoom
-            * tuning.probe
-            * torch.tensor(shares, dtype=torch.float32, device="cpu") ** (0 if zoom > 1 else tuning.shorten)
+        shares = 0.5 ** (torch.arange(tuning.levels, dtype=torch.float32, device="cpu") / max(dim, 2))
+        sigmas = (zoom * tuning.sigma * shares).clamp(SMALLEST, LARGEST)
+        gains, shadows = (
+            torch.stack([cells.half_gain(max(share * sigma, SMALLEST)) for sigma in sigmas.tolist()])
+            for share in (1.0, tuning.shadow)
         )
+        # At the cap only a probe that leaves all fields can gain a vertex, so none is shortened.
+        lengths = zoom * tuning.probe * shares ** (0 if zoom > 1 else tuning.shorten)
+        directions = _directions(DRAWS * tuning.levels, tuning.candidates * dim, dim, self.seed)
         offsets = (directions.unflatten(0, (DRAWS, -1)) * lengths[:, None, None]).to(device)
-        shifts = torch.view_as_real(self.keys(offsets)).flatten(-2).mT.contiguous()
-        widths = torch.tensor(sigmas, dtype=torch.float32, device="cpu").to(device)
-        self._scales[:] = [
-            Scales(
-                zoom,
-                widths,
-                gains[:, None].float(),
-                shadows[:, None].float(),
-                -((zoom * tuning.hearsay * (widths / widths[0]) ** tuning.fade) ** -2)[:, None, None],
-                tuning.detour * zoom * (widths / widths[0]).sqrt()[:, None],
-                offsets,
-                shifts,
-            )
-        ]
+        scales = Scales(
+            zoom=zoom,
+            sigmas=sigmas.to(device),
+            gains=gains[:, None].float(),
+            shadows=shadows[:, None].float(),
+            fading=-((zoom * tuning.hearsay * shares) ** -2)[:, None, None].to(device),
+            detours=(zoom * tuning.detour * shares.sqrt())[:, None].to(device),
+            offsets=offsets,
+            shifts=torch.view_as_real(self.keys(offsets)).flatten(-2).mT.contiguous(),
+        )
+        self._scales[:] = [scales]
         return self._scales[0]
 
     def keys(self, points: Tensor) -> Tensor:
@@ -177,12 +173,13 @@ class Surveyor(nn.Module):
         savings.masked_fill_(self.segraph.prize[side.vertices] > 0, 0.0)
         savings, columns = savings.topk(min(2 * self.segraph.dim, savings.shape[1]))
         partners = side.vertices.gather(1, columns)
-        saving, best = savings.masked_fill_(self.tried(vertices, partners, scales), 0.0).max(1, keepdim=True)
+        saving, best = savings.masked_fill_(
+            self.tried(vertices, self.segraph.centres(partners), scales), 0.0
+        ).max(1, keepdim=True)
         return partners.gather(1, best)[:, 0], saving[:, 0]
 
-    def tried(self, vertices: Tensor, targets: Tensor, scales: Scales) -> Tensor:
-        """Whether each of n vertices has itself failed to reach ``(n, C)`` vertices or ``(n, C, k)`` points."""
-        points = targets if targets.is_floating_point() else self.segraph.centres(targets)
+    def tried(self, vertices: Tensor, points: Tensor, scales: Scales) -> Tensor:
+        """Whether each of n vertices has itself failed to reach each of its ``(n, C, k)`` points."""
         own = vertices[:, None]
         sigma = max(self.tuning.shadow * self.tuning.sigma * min(scales.zoom, 1.0) / 2, SMALLEST)
         return (

@@ -17,7 +17,10 @@ MEMORY = 1000  # crossings over which that rate is averaged
 
 
 class Trust:
-    """An edge's *trust* is a moving average of its outcomes. It costs ``length + risk · (1 - trust) / trust``."""
+    """An edge's *trust* is a moving average of its outcomes.
+
+    It costs ``length + risk · (1 - trust) / trust``.
+    """
 
     def __init__(self, segraph: Segraph, tuning: Tuning) -> None:
         self.segraph, self.tuning = segraph, tuning
@@ -25,7 +28,7 @@ class Trust:
             segraph.add_column(name, "edge")
 
     def connect(self, tails: Tensor, heads: Tensor, both_ways: bool = True) -> Tensor:
-        """Record first crossings, and return their slots. The way back is trusted too, unless it has failed."""
+        """Record first crossings and return their slots. The way back is trusted too, unless it failed."""
         segraph, count = self.segraph, len(tails)
         if both_ways:
             tails, heads = torch.cat([tails, heads]), torch.cat([heads, tails])

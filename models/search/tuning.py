@@ -15,22 +15,25 @@ class Tuning:
     probe: float = 1.6
     """Units. A probe's length at level 0. Longer ones find more per try, and lose more when they fail."""
     levels: int = 8
-    """The resolutions. Each halves a field's volume, and shortens probes by the square root of its radius."""
-    shorten: float = 0.5
-    fade: float = 1.0
+    """The resolutions. Each halves a field's volume. More find narrower gaps, and take more memory."""
+    shorten: float = 0.8
+    """The power of σ by which probes shorten at finer levels. Short ones get further round tight corners."""
     known: float = math.exp(-1)
     """The reading above which a target is not worth a probe. Higher probes more densely at each level."""
-    shadow: float = 0.5
+    shadow: float = 0.65
     """A share of σ: the width at which failures are read. Wider saves bumps, and hides more openings."""
-    hearsay: float = 2.0
-    """Units of walk over which a neighbour's failures fade. More saves bumps, and hides corridors behind corners."""
+    near_miss: float = 0.45
+    """The weight of a failure that all but arrived, against 1 for one at once. It must exceed ``known``."""
+    hearsay: float = 1.0
+    """Units of walk, at level 0, over which a neighbour's failures fade. More saves bumps, and hides the
+    corridors that lie where a probe round the corner was heading."""
     candidates: int = 16
     """Targets weighed around a vertex, for each dimension. More find narrower openings, and take longer."""
     neighbours: int = 16
     """Vertices whose memories a survey may read, for each dimension. Too few make known places look new."""
     hops: int = 4
     """Edges within which a vertex counts as on this side of the walls. More see round thin walls."""
-    crowded: float = 0.57
+    crowded: float = 0.7
     """The reading above which the end of a probe gets no vertex. Higher packs vertices more tightly."""
     retreat: float = 0.27
     """Units. How far from a wall a stopped probe leaves its vertex. Nearer cuts corners more closely."""
@@ -63,7 +66,7 @@ class Tuning:
     handicap: float = 20.0
     """Units. The most by which a lane's source starts late, so that lanes lead to different places."""
     period: int = 6
-    """The most ticks for which many bodies follow an outdated wave. Fewer waste less walking, and more time."""
+    """The most ticks for which many bodies follow an outdated wave. Fewer save steps, and cost time."""
     recheck: int = 8
     """Frontier vertices surveyed from afar before each wave, so that nobody walks to one that is done."""
     lure: float = 3.0

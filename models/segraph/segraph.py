@@ -64,7 +64,7 @@ class Segraph(Store):
             self.fields = PlaceFields(self.new_cells(dim, periods), self.capacity).to(self.anchor)
 
     def new_cells(self, dim: int, periods: tuple[float | None, ...] | None) -> BandCells:
-        """The band cells of this segraph's fields. Cross-talk grows with the dimension, so their number does."""
+        """The band cells of the fields. Cross-talk grows with the dimension, so their number does too."""
         n_cells = self._n_cells or min(1024 << max(dim - 2, 0), 4096)
         return BandCells(
             dim, n_cells, (SMALLEST, LARGEST), self._seed, **({"periods": periods} if periods else {})

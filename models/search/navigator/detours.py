@@ -27,7 +27,7 @@ NONE, DUE, RUNNING, READY, BLOCKED = range(5)  # how a body's detour stands
 
 
 class Detours(nn.Module):
-    """Args: ``(V, D)`` padded successors and their ``(V, k)`` centres. ``penalty`` exceeds any route's cost."""
+    """Takes ``(V, D)`` padded successors, ``(V, k)`` centres, and a ``penalty`` above any route's cost."""
 
     heads: Tensor
     centres: Tensor
@@ -60,7 +60,7 @@ class Detours(nn.Module):
     def forward(
         self, rows: Rows, vertices: Tensor, costs: Tensor, ends: Tensor | None, goals: Tensor
     ) -> Rows:
-        """Advance some waves over ``(V, D)`` costs, from the ``(V,)`` costs of ending, or else from goal vertices."""
+        """Advance some waves over ``(V, D)`` costs, from ``(V,)`` costs of ending or else from the goals."""
         stage = rows["detour"]
         waiting = (stage == DUE) | (stage == RUNNING)
         places = torch.arange(1, self.lanes + 1, device=stage.device)[:, None]

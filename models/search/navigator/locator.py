@@ -12,7 +12,7 @@ from hebbgraph import PlaceFields, VertexMemory
 
 from ...segraph.segraph import Segraph
 
-CELLS = 48  # pairs of band cells that are kept, for each dimension; more are truer and slower
+CELLS = 36  # pairs of band cells that are kept, for each dimension; more are truer and slower
 SPECTRUM = 0.98  # the share of the fields' gain that the band from which they are taken must carry
 GATE = 2.0  # radii; a field's reading further out is mostly cross-talk
 WALL_SIGMA = 0.5  # units: the width at which a vertex's failures are read
@@ -73,12 +73,12 @@ class Locator(nn.Module):
         self.register_buffer("weight", torch.cat([rows.real, rows.imag], 1).float())
 
     def _squares(self, points: Tensor, others: Tensor) -> Tensor:
-        """Squared distances. Products of matrices are avoided here, since autocast and TF32 would round them."""
+        """Squared distances. A product of matrices would be rounded by autocast and TF32."""
         total, *rest = self.frame.difference(points, others).square().unbind(-1)
         return sum(rest, total)
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For ``(n, k)`` points: ``(n, K)`` vertices, their activations, and how far outside their rims they lie."""
+        """For ``(n, k)`` points: ``(n, K)`` vertices, activations, and distances beyond the fields' rims."""
         pivot = self._squares(points[:, None], self.pivots).argmin(1)
         nearest = self._squares(points[:, None], self.member_centres.index_select(0, pivot)).argmin(1)
         vertices = self.around.index_select(0, self.members[pivot, nearest])

@@ -248,7 +248,7 @@ class Navigator(Guide):
         return vertices, weights.maximum(FRINGE * fringed) * self.homes[vertices]
 
     def _onward(self, rows: Rows, vertices: Tensor, anchors: Tensor | None) -> Tensor:
-        """The next vertex of each body's route. While its detour is being worked out, that is the same one."""
+        """The next vertex of each body's route; the same one while its detour is being worked out."""
         if anchors is None:
             assert self.reward is not None
             usual = self.reward.onward[0][vertices].long()

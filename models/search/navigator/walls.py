@@ -19,7 +19,7 @@ class Walls(nn.Module):
     offsets: Tensor  # (V, k, S)
 
     def __init__(self, frame: Frame, centres: Tensor, around: Tensor, stops: Tensor | None) -> None:
-        """``stops`` is ``(V, S, k)``, infinite for none, and ``around`` lists the vertices whose stops count."""
+        """``stops`` is ``(V, S, k)``, infinite for none. ``around`` lists the vertices whose stops count."""
         super().__init__()
         self.frame = frame
         if stops is None:
@@ -34,7 +34,7 @@ class Walls(nn.Module):
         self.register_buffer("offsets", offsets.mT.contiguous())
 
     def seen(self, vertices: Tensor, centres: Tensor, own: Tensor) -> Tensor:
-        """The stops around ``(B,)`` vertices that lie at ``centres``, and ``(B, n, k)`` more: ``(B, k, S + n)``."""
+        """The stops around vertices that lie at ``centres``, and ``(B, n, k)`` more: ``(B, k, S + n)``."""
         return torch.cat([self.offsets.index_select(0, vertices) + centres[:, :, None], own.mT], 2)
 
     @staticmethod
