@@ -17,7 +17,7 @@ from .band_cells import BandCells
 from .hark import HaRKMemory
 
 FLOOR = 0.1  # the least density divided by, lest noise be magnified: beyond 1.5σ from all points, reads fade
-NOISY = 0.1  # cross-talk above this share of the density that is read is warned of
+NOISY = 0.05  # cross-talk above this share of the density that is read is warned of
 
 
 class HaRKAverage(Store):
@@ -25,7 +25,7 @@ class HaRKAverage(Store):
 
     K is ``exp(-|δ / σ|²)``, and σ is chosen on reading. Both sums are read from one HaRK memory, so every
     stored point adds cross-talk to both (:meth:`BandCells.cross_talk`). A read warns if that is more
-    than a tenth of the density it finds. A world too wide for one memory needs :class:`VertexMemory`.
+    than 5% of the density it finds. A world too wide for one memory needs :class:`VertexMemory`.
 
     Example:
         >>> average = HaRKAverage(BandCells(dim=1), value_dim=1)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ._adjacency import ALWAYS, BULK, PER_SLOT, Adjacency, pair_keys, scan
 from ._base import Derived, Device, Store
 from ._checks import Indices, check_count, check_indices, check_range, check_width, vertex_tensor
+from ._ops import tensor_like
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -190,6 +191,8 @@ class GraphMemory(Store):
 
         Linking an edge again changes at most its cost, and of several costs for one edge the last holds.
         """
+        if (slot := self._link_one(src, dst, cost)) is not None:
+            return slot
         tails, heads = self._pairs(src, dst)
         costs, count = None if cost is None else self._costs(cost, len(tails)), len(tails)
         if not count:
@@ -237,7 +240,15 @@ class GraphMemory(Store):
 
     def unlink(self, src: Indices, dst: Indices) -> None:
         """Remove edges. Those that do not exist are passed over."""
-        slots = self._existing(src, dst).unique()
+        if (
+            isinstance(src, int)
+            and isinstance(dst, int)
+            and 0 <= min(src, dst) <= max(src, dst) < self.capacity
+        ):
+            slot = self.slot(src, dst)
+            slots = tensor_like([] if slot is None else [slot], self.src)
+        else:
+            slots = self._existing(src, dst).unique()
         if not len(slots):
             return
         free, derived, tails = self._free(), self._derived.values, self.src[slots]
@@ -298,6 +309,29 @@ class GraphMemory(Store):
         if not ends.is_meta and ((ends < 0) | (ends >= self.capacity)).any():
             return f"the saved graph has vertices beyond the capacity of {self.capacity}"
         return None
+
+    def _link_one(self, src: Indices, dst: Indices, cost: Costs | None) -> Tensor | None:
+        """Link one edge given as Python numbers, in a fifth of the operations, if its row has room."""
+        if type(src) is not int or type(dst) is not int or not isinstance(cost, int | float | None):
+            return None
+        adjacency, buffers = self._table(), self._buffers
+        if adjacency is None or not 0 <= min(src, dst) <= max(src, dst) < min(adjacency.last, self.capacity):
+            return None
+        if cost is not None and not 0 <= cost <= torch.finfo(buffers["cost"].dtype).max:
+            return None
+        known = self._successors(src)
+        if (slot := known.get(dst)) is None:
+            if len(known) == adjacency.table.shape[1]:
+                return None
+            slot, cost = int(self._take(1)), 1.0 if cost is None else cost
+            buffers["src"][slot].fill_(src)
+            buffers["dst"][slot].fill_(dst)
+            self._derived.vouch(buffers["src"])
+            row = sorted([*known.values(), slot], reverse=True)
+            adjacency.table[src, : len(row)] = tensor_like(row, adjacency.table)
+        if cost is not None:
+            buffers["cost"][slot].fill_(cost)
+        return buffers["src"].new_full((1,), slot)
 
     def _free(self) -> Tensor:
         derived = self._derived.of(self._buffers["src"])

@@ -27,6 +27,7 @@ from ._widths import Sigma
 from .band_cells import BandCells, flatten_with
 
 _WRITE_CHUNK = 1 << 22  # numbers in one chunk's keys
+_FEW = 16  # points up to which preparing the weights costs more than it saves
 
 
 def hark_write(cells: BandCells, points: Tensor, values: Tensor, sigma: Sigma | None = None) -> Tensor:
@@ -130,6 +131,17 @@ def _read(cells: BandCells, memory: Tensor, points: Tensor, spreads: Tensor | No
     else:
         return in_chunks(read_each, width, points, spreads)
     on_cosines, on_sines = weight.chunk(2, -1)
+    if (
+        inspectable(points)
+        and points.shape[-2] > _FEW
+        and weight.shape[:-1] == (1,)
+        and not weight.requires_grad
+    ):
+        # For one scalar memory, a cos θ + b sin θ = r cos(θ - φ) halves the trigonometry.
+        sizes, phases = on_cosines.hypot(on_sines), on_sines.atan2(on_cosines)
+        return in_chunks(
+            lambda chunk: matmul(cells._angles(chunk, dtype).sub_(phases).cos(), sizes.mT), width, points
+        )
     return in_chunks(read_all, width, points)
 
 

@@ -25,19 +25,25 @@ class GraphAgainstDict(RuleBasedStateMachine):
         super().__init__()
         self.graph, self.costs, self.shut, self.slots, self.most = hg.GraphMemory(SIZE), {}, set(), {}, 0
 
-    @rule(edges=pairs, costed=st.booleans(), first=st.integers(0, 9))
-    def link(self, edges, costed, first):
+    @rule(edges=pairs, costed=st.booleans(), first=st.integers(0, 9), singly=st.booleans())
+    def link(self, edges, costed, first, singly):
         costs = [first + index / 2 for index in range(len(edges))]
-        slots = self.graph.link(*ends(edges), torch.tensor(costs) if costed else None).tolist()
+        if singly:
+            slots = [
+                self.graph.link(*edge, costs[i] if costed else None).item() for i, edge in enumerate(edges)
+            ]
+        else:
+            slots = self.graph.link(*ends(edges), torch.tensor(costs) if costed else None).tolist()
         for edge, cost, slot in zip(edges, costs, slots, strict=True):
             self.costs[edge] = cost if costed else self.costs.get(edge, 1)
             lowest_empty = min(set(range(len(self.slots) + 1)) - set(self.slots.values()))
             assert self.slots.setdefault(edge, lowest_empty) == slot
         self.most = max(self.most, len(self.costs))
 
-    @rule(edges=pairs)
-    def unlink(self, edges):
-        self.graph.unlink(*ends(edges))
+    @rule(edges=pairs, singly=st.booleans())
+    def unlink(self, edges, singly):
+        for src, dst in edges if singly else [ends(edges)]:
+            self.graph.unlink(src, dst)
         for edge in set(edges) & set(self.costs):
             del self.costs[edge], self.slots[edge]
         self.shut -= set(edges)

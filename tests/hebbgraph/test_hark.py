@@ -128,3 +128,10 @@ def test_the_matrix_is_the_sum_of_binds(values, sigma):
     binds = hg.bind(keys, values)
     assert_close(memory.matrix, binds[:3].sum(0) + binds[3:].sum(0) * 32 * cells.gain(sigma))
     assert_close(hg.recall(memory.matrix, keys), memory(points).to(keys.dtype))
+
+
+def test_a_scalar_memory_reads_many_points_with_the_gaussians_gradient():
+    points, values, queries = noise(4, 2), noise(4, 1), noise(40, 2, seed=1).requires_grad_()
+    reads = holding(points, values)(queries, 1.0), gaussians(queries, points, 1.0) @ values
+    assert_close(*reads, atol=1e-4, rtol=0, check_dtype=False)
+    assert_close(*(torch.autograd.grad(read.sum(), queries) for read in reads), atol=1e-3, rtol=0)
