@@ -85,7 +85,7 @@ def _fill_segraph(segraph: Segraph, old: Version1) -> dict[str, Tensor]:
     if len(edges["cost"]):
         slots = segraph.link(edges["src"].to(device), edges["dst"].to(device), edges["cost"].to(graph.cost))
         graph.inhibited[slots] = edges["inhibited"].to(device)
-    columns = {}
+    columns: dict[str, Tensor] = {}
     for like, index, saved in ((segraph.visits, rows, vertices), (segraph.successes, slots, edges)):
         counts = {name: column.to(like) for name, column in saved.items() if column.dim() == 1}
         columns |= {

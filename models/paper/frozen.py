@@ -106,12 +106,13 @@ class PaperGuide(Guide):
         self, rows: Rows, sight: Sight, arrived: Tensor, gave_up: Tensor, skip: bool = False
     ) -> tuple[Rows, Move, Tensor]:
         here, goal, fresh = sight.point, sight.goal, ~rows["begun"]
-        rows = rows | {"begun": torch.ones_like(fresh), "target": here.where(fresh[:, None], rows["target"])}
-        if goal is None and self.reward_ends is None:
-            stay = Move(rows["target"], torch.zeros_like(here[:, 0]), fresh | rows["seeking"])
-            target = here.where(rows["seeking"][:, None], rows["target"])
-            idle = {"seeking": torch.zeros_like(fresh), "known": torch.zeros_like(fresh), "target": target}
-            return rows | idle, stay._replace(target=target), torch.full_like(rows["edge"], NO_GOAL)
+        rows = rows | {"begun": torch.ones_like(fresh)}
+        if goal is None and self.reward_ends is None:  # stay where the last goal was given up
+            stopped, cleared = fresh | rows["seeking"], torch.zeros_like(fresh)
+            rows |= {"seeking": cleared, "known": cleared.clone()}
+            rows["target"] = here.where(stopped[:, None], rows["target"])
+            stay = Move(rows["target"], torch.zeros_like(here[:, 0]), stopped)
+            return rows, stay, torch.full_like(rows["edge"], NO_GOAL)
         arrived, gave_up = arrived & ~fresh & ~rows["direct"], gave_up & ~fresh  # a goal is held for good
         changed = self._take_goal(rows, goal, fresh, skip)
         if not skip or gave_up.any():

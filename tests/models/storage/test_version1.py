@@ -68,6 +68,15 @@ def test_each_vertex_and_edge_is_as_the_file_has_it(name):
         assert torch.equal(segraph.get_buffer(column)[ours], saved[f"segraph.{column}"][slots])
 
 
+def test_each_failed_probe_is_remembered_by_the_vertex_that_it_left():
+    saved, failures = load_file(file("v1-maze")), ARMS.load(file("v1-maze")).search.routes().failures
+    held = saved["segraph.bumps.owner"] >= 0
+    owners, stops = saved["segraph.bumps.owner"][held, None], saved["segraph.bumps.rays"][held, :1].float()
+    here, far = (failures(owners, torch.ones(owners.shape), stops + x, 0.5) for x in (0, 5))
+    assert len(owners) > 20
+    assert here.min() > 0.6 > far.max()
+
+
 def test_the_papers_agent_keeps_its_threshold_and_its_ghost_edges():
     saved, agent = load_file(file("v1-paper")), ARMS.load(file("v1-paper"))
     threshold = json.loads(bytes(saved["_extra_state"].tolist()))["routing"]
