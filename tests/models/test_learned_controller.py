@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from hebbgraph.envs.twisted import twisted_maze
 from hebbgraph.envs.unicycle import unicycle_maze
@@ -22,9 +23,12 @@ from hebbgraph.models import (
     PIDController,
     ProportionalController,
 )
+from hebbgraph.models.control.learned.fitting import fit_steps
 from hebbgraph.models.parts import describe_controller, restore_controller
 from hebbgraph.models.storage.archive import restore
 from hebbgraph.train import evaluate, learn
+
+DATA = Path(__file__).with_name("data")
 
 
 def run(agent, env, steps, observation=None):
@@ -184,9 +188,11 @@ def test_frozen_weights_stay_frozen(trained):
 def test_a_loss_that_is_not_finite_warns_and_changes_nothing(trained):
     controller = copy.deepcopy(trained[0].controller)
     before, rows = copy.deepcopy(controller.state_dict()), controller.replay.latest(8)
-    rows[0, -4] = 1e300
+    rows.effects[0, 0] = 1e38
     with pytest.warns(RuntimeWarning, match="not finite"):
-        controller._update(rows)
+        assert (
+            fit_steps(controller.model, controller.fitter, lambda: rows, [0.01], controller.settings) is None
+        )
     assert not differences(before, controller.state_dict())
 
 
@@ -194,7 +200,7 @@ def test_a_loss_that_is_not_finite_warns_and_changes_nothing(trained):
 def test_a_saved_controller_needs_no_practice_in_a_new_maze(trained, tmp_path, options):
     trained[0].controller.save(tmp_path / "controller.safetensors")
     env = twisted_maze(maze_seed=5, twist_seed=0, **options)
-    agent = learn(ARMS.for_env(env, controller=tmp_path / "controller.safetensors", seed=2), env, 38)
+    agent = learn(ARMS.for_env(env, controller=tmp_path / "controller.safetensors", seed=2), env, 50)
     assert agent.controller.ready
     assert learn(agent, env, 100).segraph.successes.sum() > 5
 
@@ -202,7 +208,7 @@ def test_a_saved_controller_needs_no_practice_in_a_new_maze(trained, tmp_path, o
 @pytest.mark.parametrize("options", [{"maze_seed": 4}, {"unit": 1000.0}])
 def test_a_saved_controller_practises_again_in_another_body(trained, options):
     env, controller = twisted_maze(**options), copy.deepcopy(trained[0].controller)
-    agent = learn(ARMS.for_env(env, controller=controller, seed=2), env, 38)
+    agent = learn(ARMS.for_env(env, controller=controller, seed=2), env, 50)
     assert not controller.ready
     assert learn(agent, env, 300).segraph.successes.sum() > 5
 
@@ -221,7 +227,7 @@ def test_mistakes_are_named(trained, tmp_path):
     for name in ("updates", "capacity", "seed"):
         with pytest.raises(ValueError, match=name):
             LearnedController.for_env(env, **{name: -1})
-    with pytest.raises(RuntimeError, match="no body"):
+    with pytest.raises(RuntimeError, match="tuned first"):
         LearnedController.for_env(env)(torch.zeros(2), torch.zeros(2))
 
 
@@ -260,10 +266,47 @@ def test_untrained_it_fails_and_the_graph_recovers_once_it_learns_and_when_the_b
     assert evaluate(learn(agent, env, 900), env, pairs=4).reach == 1
 
 
-def test_a_controller_saved_in_format_version_1_still_steers():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_saved_controller_of_any_format_version_still_steers(version):
     env = twisted_maze(maze_seed=7, twist_seed=0)
-    agent = ARMS.for_env(env, controller=Path(__file__).with_name("data") / "controller-v1.safetensors")
-    controller = learn(agent, env, 38).controller
+    agent = ARMS.for_env(env, controller=DATA / f"controller-v{version}.safetensors")
+    controller = learn(agent, env, 60).controller
     assert controller.ready
+    assert agent.segraph.n_vertices > 1  # so it has not spent those steps on practice
     env.reset()
     assert move(controller, env, [0.9, -0.6], 0.09)[0] is ARRIVED
+
+
+def test_a_network_of_format_version_1_predicts_what_it_did():
+    """The expected effects are those that release 0.1.0 computes from the same file."""
+    model = LearnedController.load(DATA / "controller-v1.safetensors").model
+    place = torch.tensor([[3.0, -2.0]])
+    causes = torch.cat([model.sense(place, place), torch.tensor([[0.1, 0.2, 0.3, 0.4, 0.7, -0.5]])], 1)
+    assert model.effects(causes[:, :2])(causes[None]).flatten().tolist() == pytest.approx(
+        [-0.350034, -0.242109, 0.0, 0.0], abs=1e-5
+    )
+
+
+def test_an_agent_of_format_version_1_keeps_its_controllers_steps_and_optimiser():
+    saved, controller = (
+        load_file(DATA / "v1-learned.safetensors"),
+        ARMS.load(DATA / "v1-learned.safetensors").controller,
+    )
+    assert (controller.ready, len(controller.replay)) == (True, 401)
+    assert controller.fitter.updates == saved["controller.fitter.updates"]
+    assert torch.equal(*(x[x != 0] for x in (controller.fitter.moments, saved["controller.fitter.moments"])))
+    assert torch.equal(
+        controller.replay.latest(401).effects[:300], saved["controller.replay.rows"][:300, -4:].float()
+    )
+
+
+def test_many_bodies_teach_one_model_and_master_a_maze():
+    envs = gym.make_vec("hebbgraph/DriftingMaze-v0", 16, side=3)
+    agent = learn(ARMS.for_env(envs, controller="learned"), envs, 16 * 250)
+    assert len(agent.controller.replay) == agent.steps
+    assert evaluate(agent, envs, pairs=9).reach >= 0.99
+
+
+def test_probing_chooses_it_for_a_body_that_a_pid_cannot_steer():
+    env = unicycle_maze()
+    assert isinstance(learn(ARMS.for_env(env), env, 150).controller, LearnedController)

@@ -1,4 +1,5 @@
 import copy
+import threading
 
 import gymnasium as gym
 import pytest
@@ -11,8 +12,16 @@ from hebbgraph.train.cli import main
 from hebbgraph.train.controller_training import fit_controller
 
 
+class Locked(gym.Wrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.lock = threading.Lock()
+
+
 def predicted_step(controller, action):
-    return controller.model(torch.tensor([[0.0] * 8 + action], dtype=torch.float64))[0, :2].tolist()
+    sensed = controller.model.sense(torch.zeros(1, 2), torch.zeros(1, 2))
+    causes = torch.cat([sensed, torch.tensor([[0.0] * 4 + action])], 1)
+    return controller.model.effects(sensed[:, :2])(causes[None])[0, 0, :2].tolist()
 
 
 @pytest.mark.parametrize("kind", ["learned", "pid"])
@@ -27,12 +36,12 @@ def test_an_offline_fit_finds_the_dynamics_and_changes_nothing(kind):
         env.reset()
         assert predicted_step(controller, action) == pytest.approx(env.step(action)[0], abs=0.06)
     new = twisted_maze(maze_seed=3, twist_seed=0)
-    assert learn(ARMS.for_env(new, controller=controller), new, 38).controller.ready
+    assert learn(ARMS.for_env(new, controller=controller), new, 50).controller.ready
 
 
 def test_the_reported_error_tells_a_good_fit_from_a_bad_one():
     env = gym.make("hebbgraph/MountainCar1-v0", max_episode_steps=90)
-    agent = ARMS.for_env(env)
+    agent = ARMS.for_env(env, controller="pid")
     poor, good = (fit_controller(agent, env, updates, 300, 0).error for updates in (1, 150))
     assert good < 0.2 < 0.6 < poor
 
@@ -41,6 +50,8 @@ def test_an_agent_with_nothing_to_offer_is_refused():
     env = twisted_maze()
     with pytest.raises(ValueError, match="pass the env"):
         train_controller(ARMS.for_env(env))
+    with pytest.raises(ValueError, match="cannot be copied"):
+        train_controller(ARMS.for_env(env), Locked(env))
     with pytest.raises(ValueError, match="10 steps are too few"):
         train_controller(learn(ARMS.for_env(env, controller="learned"), env, 10))
     with pytest.raises(ValueError, match="updates"):
@@ -67,3 +78,11 @@ def test_the_command_saves_a_controller_beside_the_run(tmp_path, capsys, kind, w
     assert main([*command, "--overwrite", "--out", str(checkpoint)]) == 2
     assert main([*command, "--overwrite"]) == 0
     assert checkpoint.read_bytes() == saved
+
+
+def test_an_underactuated_agent_gives_a_model_of_rewards_too(tmp_path):
+    env = gym.make("Pendulum-v1")
+    agent = learn(ARMS.for_env(env, controller=LearnedController.for_env(env, updates=0)), env, 460)
+    train_controller(agent, updates=200).save(tmp_path / "controller.safetensors")
+    facts = LearnedController.load(tmp_path / "controller.safetensors").model.facts
+    assert (facts.repeat, facts.flat) == (agent.controller.model.facts.repeat, False)

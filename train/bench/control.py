@@ -48,7 +48,10 @@ WORLDS = {
     "parking": World("highway_env:parking-v0", {15_000: 0.9}, 50, ("highway_env",), "success", 1),
     "teleport": World("ogbench:pointmaze-teleport-v0", {40_000: 0.8}, 50, ("ogbench",), "success", 1),
 }  # fmt: skip
-SAC = {"Pendulum": (1000, 20_000), "MountainCar": (2000, 50_000)}  # steps between scores, and the zoo's budget
+SAC = {
+    "Pendulum": (1000, 20_000),
+    "MountainCar": (2000, 50_000),
+}  # steps between scores, and the zoo's budget
 SAC_SEEDS = 1
 ABLATED, ABLATION_SEEDS = ("Pendulum", "MountainCar", "InvertedPendulum", "Reacher", "cartpole swing-up"), 1
 VARIANTS = {"no values": 12, "no values, long horizon": 36}  # the decisions in a plan
@@ -119,10 +122,17 @@ def conditions(options: Options) -> list[Condition]:
         chosen.append(Condition(name, control_trial, params | {"marks": marks}, seeds, world.needs))
         for variant, horizon in VARIANTS.items() if name in ABLATED else ():
             ablated = params | {"marks": [first], "horizon": horizon}
-            chosen.append(Condition(f"{name}, {variant}", control_trial, ablated, ABLATION_SEEDS, world.needs))
+            chosen.append(
+                Condition(f"{name}, {variant}", control_trial, ablated, ABLATION_SEEDS, world.needs)
+            )
         if name in SAC:
             lengths = dict(zip(("every", "limit"), (128, 128) if quick else SAC[name], strict=True))
-            params = {"world": world.id, "episodes": episodes, "target": min(world.targets.values()), **lengths}
+            params = {
+                "world": world.id,
+                "episodes": episodes,
+                "target": min(world.targets.values()),
+                **lengths,
+            }
             chosen.append(Condition(f"{name}, SAC", sac_trial, params, SAC_SEEDS, ("stable_baselines3",)))
     return chosen
 
@@ -147,11 +157,18 @@ def _tasks(results: Results, quick: bool) -> Table:
     for name, world in WORLDS.items():
         for steps, target in ({QUICK: None} if quick else world.targets).items():
             if scores := _at(results.get(name, []), steps):
-                figures, style = [x[world.figure] for x in scores], ".1f" if world.figure == "return" else ".2f"
+                figures, style = (
+                    [x[world.figure] for x in scores],
+                    ".1f" if world.figure == "return" else ".2f",
+                )
                 middle, seconds = statistics.median(figures), [x["seconds"] for x in scores if "seconds" in x]
                 rows.add_row(
                     *(name, f"{steps:,}", world.figure, cell(middle, style), cell(min(figures), style)),
-                    *(str(len(scores)), cell(target, "g"), verdict(None if target is None else middle >= target)),
+                    *(
+                        str(len(scores)),
+                        cell(target, "g"),
+                        verdict(None if target is None else middle >= target),
+                    ),
                     cell(median(seconds), ".0f"),
                 )
     return rows
@@ -167,7 +184,9 @@ def _against_sac(results: Results) -> Table:
         target = min(WORLDS[name].targets.values())
         for agent, trials in (("ARMS", results.get(name)), ("SAC", results.get(f"{name}, SAC"))):
             if trials:
-                firsts = [next((x for x in trial["scores"] if x["return"] >= target), None) for trial in trials]
+                firsts = [
+                    next((x for x in trial["scores"] if x["return"] >= target), None) for trial in trials
+                ]
                 seconds = statistics.median(x["seconds"] if x else float("inf") for x in firsts)
                 spent = median([trial["scores"][-1]["seconds"] for trial in trials])
                 time = cell(seconds, ".0f") if seconds < float("inf") else f"over {spent:.0f}"
@@ -184,7 +203,9 @@ def _ablation(results: Results, quick: bool) -> Table:
     )
     for name in ABLATED:
         steps = QUICK if quick else min(WORLDS[name].targets)
-        whole, *ablated = (_at(results.get(x, []), steps) for x in (name, *(f"{name}, {x}" for x in VARIANTS)))
+        whole, *ablated = (
+            _at(results.get(x, []), steps) for x in (name, *(f"{name}, {x}" for x in VARIANTS))
+        )
         if seeds := max(map(len, ablated)):
             cells = [
                 f"{median([x['return'] for x in scores]):.1f} ({median([x['seconds'] for x in scores]):.0f})"

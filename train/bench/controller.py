@@ -13,54 +13,46 @@ from hebbgraph.envs import Maze
 from hebbgraph.models import ARMS, ARMSConfig, LearnedController
 from hebbgraph.train import evaluate, learn
 
-from . import speed
 from .goals import goal_trial
 from .mazes import has_mastered, make_world
-from .mountaincar import EpisodeLog, standing
 from .suite import Condition, Figures, Options, Results
 from .tables import NOTHING, cell, column, median, quartiles, steps_until, table, verdict
 
-POINT_MAZE, CAR = "PointMaze_Medium-v3", "mountaincar-1"
-RATE = "step rate, learned controller"
-SEEDS, PAIRS = 5, 100
+POINT_MAZE = "PointMaze_Medium-v3"
+SEEDS, PAIRS = 3, 100
 FUTILE_PAIRS = 20  # for the untrained network, whose trips all run to their limit
 SCHOOLING, EVERY, PATIENCE = 6000, 250, 12_000  # steps: in the first maze; between scores; in the second
 
 
 class Row(NamedTuple):
-    """A world, and the target after so many steps. None means the built-in controller's figure."""
+    """A world, and the target after so many steps of all its bodies together."""
 
+    world: str
     steps: int
     figure: str
-    target: float | None
+    target: float
+    bodies: int = 1
 
 
 ROWS = {
-    "5x5": Row(3000, "reach", 0.99),
-    "twisted": Row(10_000, "reach", 0.99),
-    "drifting": Row(30_000, "reach", 0.95),
-    "unicycle": Row(50_000, "reach", 0.95),
-    POINT_MAZE: Row(50_000, "success", 0.95),
-    CAR: Row(100_000, "return", None),
+    "twisted": Row("twisted", 5000, "reach", 0.99),
+    "drifting": Row("drifting", 8000, "reach", 0.95),
+    "unicycle": Row("unicycle", 12_000, "reach", 0.95),
+    POINT_MAZE: Row(POINT_MAZE, 8000, "success", 0.95),
+    "drifting, 64 bodies": Row("drifting", 64 * 700, "reach", 0.95, 64),
 }
 
 
 def reach_trial(
-    seed: int, world: str, steps: int, pairs: int, controller: str, config: ARMSConfig
+    seed: int, world: str, steps: int, pairs: int, controller: str, config: ARMSConfig, bodies: int = 1
 ) -> Figures:
     """``controller`` may also be ``"untrained"``: the same network, with no updates."""
     env = make_world({"name": world}, seed)
+    envs = env if bodies == 1 else cast(Maze, env.unwrapped).vectorised(bodies)
     part = LearnedController.for_env(env, seed=seed, updates=0) if controller == "untrained" else controller
-    agent = learn(ARMS.for_env(env, config, seed=seed, controller=part), env, steps)
+    agent = learn(ARMS.for_env(envs, config, seed=seed, controller=part), envs, steps)
     score = evaluate(agent, env, pairs, seed)
     return {"steps": steps, "reach": score.reach, "spl": score.spl, "vertices": agent.segraph.n_vertices}
-
-
-def car_trial(seed: int, steps: int, controller: str, config: ARMSConfig) -> Figures:
-    env = EpisodeLog(1)
-    learn(ARMS.for_env(env, config, seed=seed, controller=controller), env, steps)
-    last = standing(env.figures())
-    return {"steps": steps, "return": last.median_return, "goal_rate": last.goal_rate}
 
 
 def reuse_trial(seed: int, schooling: int, every: int, limit: int, pairs: int, config: ARMSConfig) -> Figures:
@@ -80,22 +72,21 @@ def reuse_trial(seed: int, schooling: int, every: int, limit: int, pairs: int, c
 def conditions(options: Options) -> list[Condition]:
     quick, config = options.quick, {"config": ARMSConfig()}
     seeds, pairs, chosen = 1 if quick else SEEDS, 1 if quick else PAIRS, []
-    for world, row in ROWS.items():
-        for controller in ("learned", "pid", *(["untrained"] if world == "twisted" else [])):
-            name, params = f"{world}, {controller}", {"steps": 150 if quick else row.steps, **config}
-            params["controller"] = controller
-            if world == POINT_MAZE:
-                params |= {"world": f"gymnasium_robotics:{world}", "episodes": 1 if quick else 50}
-                chosen.append(Condition(name, goal_trial, params, seeds, ("gymnasium_robotics",)))
-            elif world == CAR:
-                chosen.append(Condition(name, car_trial, params, seeds))
+    for name, row in ROWS.items():
+        for controller in ("learned", "pid", *(["untrained"] if name == "twisted" else [])):
+            params = {"steps": 150 * row.bodies if quick else row.steps, "controller": controller, **config}
+            if row.world == POINT_MAZE:
+                params |= {"world": f"gymnasium_robotics:{row.world}", "episodes": 1 if quick else 50}
+                chosen.append(
+                    Condition(f"{name}, {controller}", goal_trial, params, seeds, ("gymnasium_robotics",))
+                )
             else:
                 trips = min(pairs, FUTILE_PAIRS) if controller == "untrained" else pairs
-                chosen.append(Condition(name, reach_trial, params | {"world": world, "pairs": trips}, seeds))
+                params |= {"world": row.world, "pairs": trips, "bodies": row.bodies}
+                chosen.append(Condition(f"{name}, {controller}", reach_trial, params, seeds))
     lengths = (100, 50, 50) if quick else (SCHOOLING, EVERY, PATIENCE)
     params = dict(zip(("schooling", "every", "limit"), lengths, strict=True)) | {"pairs": pairs, **config}
-    rate = [condition for condition in speed.conditions(options) if condition.name == RATE]
-    return [*chosen, Condition("reuse", reuse_trial, params, seeds), *rate]
+    return [*chosen, Condition("reuse", reuse_trial, params, seeds)]
 
 
 def report(results: Results, options: Options) -> Iterator[RenderableType]:
@@ -117,11 +108,6 @@ def report(results: Results, options: Options) -> Iterator[RenderableType]:
             verdict(None if options.quick else fast < slow),
         )
         rows.add_row("Steps to master a new drifting maze, reused", str(len(trials)), *cells)
-    if trials := results.get(RATE):
-        ratios = [figures["arms"] / figures["ppo"] for figures in trials]
-        met = None if options.quick else (median(ratios) or 0) >= 0.5
-        cells = quartiles(ratios, ".2f"), "at least 0.5", verdict(met)
-        rows.add_row("Step rate while training, over PPO's", str(len(trials)), *cells)
     yield rows
 
 
@@ -136,9 +122,8 @@ def _worlds(results: Results, options: Options) -> Table:
         if not any(trials):
             continue
         learned, built_in = (column(each, row.figure) for each in trials)
-        style, ours = ".1f" if world == CAR else ".3f", median(learned)
-        target = row.target or median(built_in)
-        met = None if options.quick or ours is None or target is None else ours >= target
+        style, ours, target = ".3f", median(learned), row.target
+        met = None if options.quick or ours is None else ours >= target
         rows.add_row(
             *(world, f"{(trials[0] or trials[1])[0]['steps']:,}", row.figure),
             *(

@@ -21,7 +21,7 @@ from .tables import NOTHING, cell, median, quartiles, table, verdict
 RETURNS = (90, 90, 85, 85)  # each level's target
 GOAL_RATE = 0.95
 WINDOW = 20  # episodes
-BUDGETS = {"default": 50_000, "paper": 200_000, "PPO+": 200_000}
+BUDGETS = {"default": 25_000, "PID": 25_000, "paper": 200_000, "PPO+": 200_000}
 PPO_SETTINGS = (  # for each level, the best of the ppo-search suite
     PPOPlusSettings(persist=True, gamma=0.95, rollout=128, log_std=-1.0),
     PPOPlusSettings(persist=True, bonus=0.003, gamma=0.98, rollout=128, log_std=-1.5),
@@ -60,9 +60,11 @@ class EpisodeLog(gym.Wrapper):
         return {"steps": self.steps, "episodes": self.episodes}
 
 
-def arms_trial(seed: int, level: int, steps: int, config: ARMSConfig) -> Figures:
+def arms_trial(
+    seed: int, level: int, steps: int, config: ARMSConfig, controller: str | None = None
+) -> Figures:
     env = EpisodeLog(level)
-    learn(ARMS.for_env(env, config, seed=seed), env, steps)
+    learn(ARMS.for_env(env, config, seed=seed, controller=controller), env, steps)
     return env.figures()
 
 
@@ -87,7 +89,8 @@ def conditions(options: Options) -> list[Condition]:
     chosen = []
     for level, settings in enumerate(PPO_SETTINGS):
         for agent, run, own, seeds, needs in (
-            ("default", arms_trial, {"config": ARMSConfig()}, 8, ()),
+            ("default", arms_trial, {"config": ARMSConfig()}, 3, ()),
+            ("PID", arms_trial, {"config": ARMSConfig(), "controller": "pid"}, 3, ()),
             ("paper", arms_trial, {"config": ARMSConfig.paper()}, 3, ()),
             ("PPO+", ppo_plus_trial, {"settings": settings}, 3, ("stable_baselines3",)),
         ):

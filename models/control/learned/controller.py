@@ -47,7 +47,7 @@ class Schedule:
     fresh: int = 0  # steps that the model has not been shown
     waited: int = 0  # ticks since it was last shown some
     fits: int = 0  # of a model of decisions
-    limit: int = 0  # the length at which an episode was cut short in practice, if one was
+    limit: int = 0  # the longest episode that a time limit has cut short
 
 
 class LearnedController(BatchController):
@@ -261,27 +261,29 @@ class LearnedController(BatchController):
     def _study_decisions(self, rows: Rows, steps: Steps) -> None:
         """End the practice when it has lasted long enough, and from then on refit the model at intervals."""
         model, skill, schedule, settings = self.model, self.skill, self.schedule, self.settings
-        trained = bool(model.facts.repeat)
         skill.met = True
-        if not skill.ready:
-            if steps.last is not None and "age" in rows:
-                cut = steps.last if steps.terminated is None else steps.last & ~steps.terminated
-                schedule.limit = max(schedule.limit, int((rows["age"] * cut).max()))
-            if self.replay.written < settings.practice or schedule.ticks < 2 * settings.hold:
+        if steps.last is not None and "age" in rows:
+            cut = steps.last if steps.terminated is None else steps.last & ~steps.terminated
+            schedule.limit = max(schedule.limit, int((rows["age"] * cut).max()))
+        if skill.ready:
+            due = max(settings.refit * model.facts.repeat, settings.ageing * self.replay.written)
+            if schedule.fresh < due or schedule.waited < 2 * model.facts.repeat:
                 return
-            if not trained:
-                steps_seen = self.replay.latest(len(self.replay))
-                model.facts.repeat = action_repeat(steps_seen, self.sizes.state, schedule.limit, settings)
-        repeat = model.facts.repeat
-        due = max(settings.refit * repeat, settings.ageing * self.replay.written)
-        if skill.ready and (schedule.fresh < due or schedule.waited < 2 * repeat):
+        elif self.replay.written < settings.practice or schedule.ticks < 2 * settings.hold:
             return
-        decisions = self.replay.decisions(repeat)
+        free = not model.facts.repeat or (self.updates and all(x.requires_grad for x in model.parameters()))
+        if not model.facts.repeat:
+            model.facts.repeat = action_repeat(
+                self.replay.latest(len(self.replay)), self.sizes.state, settings
+            )
+        if free and schedule.limit:
+            model.facts.repeat = max(1, min(model.facts.repeat, schedule.limit // settings.choices))
+        decisions = self.replay.decisions(model.facts.repeat)
         if len(decisions.ended):
-            learning = self.updates and all(weight.requires_grad for weight in model.parameters())
-            if learning or not trained:
+            if free:
                 standardise_decisions(model, decisions, self.body)
-            count = round(settings.effort * self.updates * min(schedule.fresh / repeat, settings.longest_fit))
+            fresh = min(schedule.fresh / model.facts.repeat, settings.longest_fit)
+            count = round(settings.effort * self.updates * fresh)
             skill.note_loss(fit_decisions(model, self.fitter, decisions, count, self.noise, settings), count)
         skill.ready, schedule.fits, schedule.fresh, schedule.waited = True, schedule.fits + 1, 0, 0
 

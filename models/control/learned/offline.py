@@ -12,11 +12,20 @@ HELD_OUT = 10  # one row in this many is kept out of the fit, to measure it
 FEWEST = 30  # steps
 
 
-def fit_offline(controller: LearnedController, source: LearnedController, body: Body | None, updates: int) -> float:
+def fit_offline(
+    controller: LearnedController, source: LearnedController, body: Body | None, updates: int
+) -> float:
     """Give the controller a model of the source's kind. Returns its error on the rows held out."""
-    model, noise, settings, repeat = controller.model, controller.noise, controller.settings, source.model.facts.repeat
+    model, noise, settings, repeat = (
+        controller.model,
+        controller.noise,
+        controller.settings,
+        source.model.facts.repeat,
+    )
     if body is None or len(source.replay) < FEWEST:
-        raise ValueError(f"{len(source.replay)} steps are too few to fit a controller to: let the agent learn more")
+        raise ValueError(
+            f"{len(source.replay)} steps are too few to fit a controller to: let the agent learn more"
+        )
     rows = Batch(*(part.to(model.gain) for part in source.replay.decisions(max(repeat, 1))))
     order = noise.uniform(len(rows.ended)).argsort()
     held_out, fitted = (rows.at(part) for part in order.tensor_split([max(len(order) // HELD_OUT, 1)]))
@@ -28,7 +37,9 @@ def fit_offline(controller: LearnedController, source: LearnedController, body: 
     else:
 
         def draw() -> Batch:
-            return fitted.at((noise.uniform(settings.fit_batch) * len(fitted.ended)).long() % len(fitted.ended))
+            return fitted.at(
+                (noise.uniform(settings.fit_batch) * len(fitted.ended)).long() % len(fitted.ended)
+            )
 
         standardise_steps(model, fitted, body)
         rates = [settings.rate * (1 - index / updates) for index in range(updates)]

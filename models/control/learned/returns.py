@@ -80,9 +80,15 @@ class ReturnDriver(Driver):
 
     def _dynamics(self) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
         model, sizes = self.model, self.model.sizes
-        run, spread, (low, high) = model.network(model.readout(self.middle)), model.spread, model.bounds.unbind()
+        run, spread, (low, high) = (
+            model.network(model.readout(self.middle)),
+            model.spread,
+            model.bounds.unbind(),
+        )
         middle = pad(self.middle, (sizes.echo, 0))  # the echo is not used, so it is left at zero
-        spans = pad(self.radius[:, None] * torch.eye(sizes.action, device=middle.device), (0, 0, sizes.echo, 0))
+        spans = pad(
+            self.radius[:, None] * torch.eye(sizes.action, device=middle.device), (0, 0, sizes.echo, 0)
+        )
 
         def dynamics(sensed: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
             out = run(torch.cat([sensed, linear(shares, spans, middle)], 2))
@@ -129,9 +135,8 @@ class ReturnDriver(Driver):
         return planner.optimise(self._dynamics(), cost, start, plans)[0]
 
 
-def action_repeat(steps: Batch, dim: int, limit: int, settings: Settings) -> int:
-    """The steps in which the median axis moves by ``settings.stride``, in episodes of ``limit`` steps or 0."""
-    speeds = steps.effects[:, :dim].abs().median(0)[0] / steps.causes[:, :dim].std(0, correction=0)
+def action_repeat(steps: Batch, dim: int, settings: Settings) -> int:
+    """The steps in which the median one of ``dim`` axes moves by ``settings.stride`` standard deviations."""
+    speeds = steps.effects[:, :dim].abs().quantile(0.5, 0) / steps.causes[:, :dim].std(0, correction=0)
     speeds = speeds[speeds.isfinite() & (speeds > 1e-6)]
-    most = min(settings.longest, limit // settings.choices) if limit else settings.longest
-    return max(1, min(int(settings.stride / speeds.quantile(0.5)), most)) if len(speeds) else 1
+    return max(1, min(int(settings.stride / speeds.quantile(0.5)), settings.longest)) if len(speeds) else 1

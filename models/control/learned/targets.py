@@ -108,10 +108,14 @@ class TargetDriver(Driver):
             spent = (spent + bump).where(blocked, spent + 1 / (2 + 2 * horizon.steps))
             gained = distance < rows["best"] - settings.progress * pace * (distance / CLOSE).clamp(max=1)
             spent = spent.masked_fill(gained, 0)
-        finite = rows["tolerance"] > 0
-        spent, arrived = spent * (rows["taken"] > 0), finite & (distance <= rows["tolerance"])
+        # A target that is held for good counts as reached within the body's precision.
+        tolerance = rows["tolerance"].masked_fill(
+            rows["tolerance"] == 0, max(self.body.precision, settings.finest)
+        )
+        arrived = (distance <= tolerance) & (rows["taken"] > 0)
+        spent = spent * ((rows["taken"] > 0) & ~arrived)
         rows = rows | {"spent": spent, "best": torch.minimum(rows["best"], distance)}
-        return rows, arrived, finite & ~arrived & (spent > 0.999)
+        return rows, arrived, spent > 0.999
 
     def steer(self, rows: Rows, sight: Sight, move: Move) -> tuple[Rows, Tensor]:
         return self.steer_some(rows, sight, move, None)

@@ -79,7 +79,9 @@ class Ghosts(Rules):
         value, novelty = (segraph.get_buffer(name) for name in CARRIED)
         lost = novelty if training else torch.zeros_like(novelty)
         spacing = float(segraph.fields.radii[0]) if segraph.n_vertices else 0.0
-        weight = settings.weight * min(max((settings.useless - spacing) / (settings.useless - settings.coarse), 0), 1)
+        weight = settings.weight * min(
+            max((settings.useless - spacing) / (settings.useless - settings.coarse), 0), 1
+        )
         values = lost if flat else weight * value if weight else None
         return ValueGuide(segraph, settings, self.precision, values, lost, discount, weight)
 

@@ -21,14 +21,11 @@ def test_the_report_judges_each_row_by_its_own_target(tmp_path):
             "twisted, learned": trials("reach", 0.97),
             "drifting, learned": trials("reach", 0.97),
             "unicycle, pid": trials("reach", 0.1),
-            "mountaincar-1, learned": trials("return", 93.0),
-            "mountaincar-1, pid": trials("return", 94.0),
             "reuse": [{"fresh": None, "reused": 3000}],
         },
         tmp_path,
     )
     assert [rows[world][-1] for world in ("twisted", "drifting", "unicycle")] == ["NO", "yes", "-"]
-    assert rows["mountaincar-1"][-2:] == ["94.0", "NO"]
     assert rows["Steps to master a new drifting maze, reused"] == ["1", "3,000", "fresh: never", "yes"]
 
 

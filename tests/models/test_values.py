@@ -1,0 +1,158 @@
+"""The search for underactuated bodies, with a learned model and with a controller that seeks targets."""
+
+import copy
+import math
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+import hebbgraph.envs  # noqa: F401
+from hebbgraph.models import ARMS, ARMSConfig, LearnedController, Status
+from hebbgraph.models.search.values.backups import Transitions, back_up
+from hebbgraph.models.search.values.fields import thin
+from hebbgraph.train import evaluate, learn
+
+CAR = "hebbgraph/MountainCar1-v0"
+
+
+@pytest.fixture(scope="module")
+def pendulum():
+    env = gym.make("Pendulum-v1")
+    return learn(ARMS.for_env(env), env, 1400), env
+
+
+@pytest.fixture(scope="module")
+def car():
+    """An agent of release 0.1.0, which drives by the PID."""
+    return ARMS.load(Path(__file__).with_name("data") / "v1-mountaincar.safetensors")
+
+
+def same(first, second):
+    first, second = first.state_dict(), second.state_dict()
+    assert first.keys() == second.keys()
+    return [name for name in first if not torch.equal(first[name], second[name])] == []
+
+
+def test_pendulum_is_swung_up_with_no_flags(pendulum):
+    agent, env = pendulum
+    assert isinstance(agent.controller, LearnedController)
+    assert evaluate(agent, env, episodes=8).mean_return > -250  # random actions earn about -1,200
+
+
+def test_the_frame_and_the_values_follow_the_data(pendulum):
+    agent = pendulum[0]
+    centres = agent.segraph.arrays()["centres"]
+    assert np.hypot(*centres[:, :2].T) == pytest.approx(1, abs=1e-4)  # they are states that were visited
+    assert agent.segraph.arrays()["visits"].sum() > 1200
+    states = agent.controller.replay.latest(1400).causes[:, :3]
+    assert agent.segraph.body.scale == pytest.approx(states.std(0) / agent.search.settings.units, rel=0.2)
+    up, down = agent.search.worth(torch.tensor([[1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]]))
+    assert up > down + 100
+
+
+def test_silent_place_fields_change_what_is_read(pendulum):
+    agent = copy.deepcopy(pendulum[0])
+    states = torch.as_tensor(agent.segraph.arrays()["centres"])
+    states = 0.97 * states + 0.02
+    before = agent.search.worth(states)
+    agent.segraph.fields.weight.copy_(agent.segraph.fields.weight.roll(1, 0))
+    assert not torch.allclose(agent.search.worth(states), before, atol=0.1)
+
+
+def test_a_goal_takes_the_place_of_the_reward(pendulum):
+    agent, env = copy.deepcopy(pendulum[0]).eval(), gym.make("Pendulum-v1")
+    observation, goal, statuses = env.reset(seed=0)[0], np.float32([-1, 0, 0]), set()
+    for _ in range(100):
+        observation = env.step(agent(observation, goal).numpy())[0]
+        statuses.add(agent.status)
+    assert np.abs(observation - goal).max() < 0.3  # it hangs still, where the reward is least
+    assert statuses == {Status.EN_ROUTE, Status.ARRIVED}
+    agent(observation, [5.0, 5.0, 0.0])
+    assert agent.status is Status.NO_ROUTE
+    assert len(agent.plan([-1.0, 0.0, 0.0], [1.0, 0.0, 0.0]).waypoints) > 3
+
+
+@pytest.mark.parametrize("kind", ["pendulum", "car"])
+def test_the_frozen_policy_is_pure_and_serves_each_body_alone(kind, request):
+    agent = request.getfixturevalue(kind)
+    agent = copy.deepcopy(agent[0] if kind == "pendulum" else agent).eval()
+    states, policy = (
+        torch.as_tensor(agent.segraph.arrays()["centres"][:15]).float().view(5, 3, -1),
+        agent.freeze(),
+    )
+    before, state, together = copy.deepcopy(policy), policy.initial_state(3), []
+    for batch in states:
+        actions, state = policy(batch, None, state)
+        together.append(actions[1])
+    assert torch.allclose(
+        torch.stack(together), torch.stack([agent(batch[1]) for batch in states]), atol=1e-3
+    )
+    assert same(policy, before)
+
+
+def test_an_agent_of_the_first_release_drives_to_goals_and_learns_the_reward(car):
+    agent, env = copy.deepcopy(car).eval(), gym.make(CAR)
+    observation, goal = env.reset(seed=0)[0], [-0.9, 0.0]
+    for _ in range(300):
+        observation = env.step(agent(observation, goal).numpy())[0]
+        if agent.status is Status.ARRIVED:
+            break
+    assert agent.status is Status.ARRIVED
+    assert evaluate(learn(agent, env, 2500), env, episodes=3).mean_return > 70
+
+
+@pytest.mark.parametrize(("controller", "bodies", "cut"), [(None, 4, 185), ("pid", 3, 130)])
+def test_many_bodies_resume_exactly_within_the_cap(controller, bodies, cut, tmp_path):
+    envs = gym.make_vec(CAR, bodies, max_episode_steps=250)
+    if controller is None:
+        controller = LearnedController.for_env(envs, updates=1)
+    state = torch.get_rng_state()
+    unbroken = learn(
+        ARMS.for_env(envs, ARMSConfig(max_vertices=20), controller=controller), envs, bodies * cut
+    )
+    unbroken.save(tmp_path / "agent.safetensors")
+    twin, resumed = copy.deepcopy(envs), ARMS.load(tmp_path / "agent.safetensors")
+    learn(unbroken, envs, bodies * 130)
+    resumed.freeze()
+    with torch.inference_mode():
+        learn(resumed, twin, bodies * 130)
+    assert same(unbroken, resumed)
+    assert unbroken.segraph.n_vertices == 20
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("controller", ["learned", "pid"])
+def test_it_can_be_frozen_before_it_has_a_vertex(controller):
+    env = gym.make(CAR)
+    agent = learn(ARMS.for_env(env, controller=controller), env, 90).eval()
+    assert agent.search is not None
+    assert agent.segraph.n_vertices == 0
+    for goal in (None, [0.0, 0.0]):
+        assert env.action_space.contains(agent([-0.5, 0.0], goal).numpy())
+    assert agent.plan([-0.5, 0.0], [0.0, 0.0]) is None
+
+
+def test_values_are_the_best_of_all_policies():
+    """Against exact evaluation of every policy of a small random decision process."""
+    generator = torch.Generator().manual_seed(0)
+    tails, heads = torch.arange(3).repeat_interleave(2), torch.randint(3, (6, 2), generator=generator)
+    shares, rewards = (
+        0.8 * torch.rand(6, 2, generator=generator).softmax(1),
+        torch.randn(1, 6, generator=generator),
+    )
+    moves = torch.zeros(6, 3).scatter_add(1, heads, shares)
+    policies = torch.cartesian_prod(*torch.arange(6).view(3, 2))
+    exact = torch.linalg.solve(torch.eye(3) - moves[policies], rewards[0][policies]).amax(0)
+    values = back_up(
+        Transitions(tails, heads, shares, rewards), torch.zeros(1, 3), torch.full((1, 3), -math.inf), 80
+    )
+    assert torch.allclose(values[0], exact, atol=1e-4)
+
+
+def test_thinning_keeps_the_outliers_of_a_crowd():
+    generator = torch.Generator().manual_seed(0)
+    points = torch.cat([0.01 * torch.randn(200, 2, generator=generator), torch.arange(1.0, 19.0).view(9, 2)])
+    assert thin(torch.cdist(points, points), 10).tolist() == [0, *range(200, 209)]
