@@ -5,6 +5,7 @@ from .body.frame import Body
 from .body.signals import Status
 from .body.spaces import Spaces
 from .config import ARMSConfig
+from .control.batch import BatchController
 from .control.handover import Handover
 from .control.learned.controller import LearnedController
 from .control.pid import PIDController
@@ -21,6 +22,7 @@ __all__ = [
     "GAVE_UP",
     "MOVING",
     "ARMSConfig",
+    "BatchController",
     "Body",
     "CheckpointError",
     "Controller",

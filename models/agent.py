@@ -19,7 +19,7 @@ from .body.spaces import Percept, Spaces, StateFunction
 from .checkpoint import load, save
 from .config import ARMSConfig, warn_of_mixed_rules
 from .control.adapter import batched
-from .control.pid import PIDController, loosened
+from .control.pid import PIDController
 from .diagnosis import Diagnosis, check_wrappers
 from .parts import choose_controller, find_device, make_controller, make_search
 from .policy import Policy
@@ -252,15 +252,14 @@ class ARMS(nn.Module):
         """Correct the measured body where later steps refute it, and warn if the run cannot work."""
         live, body = self._live, search.segraph.body
         assert body is not None
-        if self.config.search == "frontier" and (revised := self.calibration.revised(steps, body)):
+        self.diagnosis.searching(search, live.steps, live.bodies, live.pilot.learns)
+        if self.config.search != "frontier" or not (revised := self.calibration.revised(steps, body)):
+            return
+        if (revised.axes, revised.periods) != (body.axes, body.periods):
             self._embody(revised)  # the frame has changed, so the graph begins again
             self._start(live.bodies)
-        elif (
-            self.diagnosis.strained(search, live.steps, live.bodies, live.pilot.learns)
-            and isinstance(live.pilot, PIDController)
-            and (looser := loosened(body))
-        ):
-            self.segraph.body, search.precision = looser, looser.precision
+        elif isinstance(live.pilot, PIDController):
+            self.segraph.body, search.precision = revised, revised.precision
             self._tune()
             self._start(live.bodies)
             search.doubt()

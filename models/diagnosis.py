@@ -13,8 +13,7 @@ from .storage.memo import pack, unpack
 
 STILL = 120  # ticks of probing with no motion, after which the body is said not to move
 WINDOW = 40  # moves along known lines, over all bodies, that are judged together; at least two for each body
-STRAINED = 0.25  # the share of them that fail in a window that is suspect; under 0.05 is usual
-FAILING = 0.5  # and in one that is bad
+FAILING = 0.5  # the share of them that fail in a bad window; under 0.05 is usual
 BAD_WINDOWS = 3  # in a row, before the user is told: walls that change spoil one or two
 APPRENTICESHIP = 20_000  # steps in which a controller that learns may fail
 FEW = 4  # vertices: a graph of no more than this has not begun to grow
@@ -49,8 +48,8 @@ class Diagnosis(nn.Module):
                 "the env, and that the observation, or state=, holds something that they move"
             )
 
-    def strained(self, search: Search, steps: int, bodies: int, learning: bool) -> bool:
-        """Called on each later tick. True if many moves along known lines have just failed.
+    def searching(self, search: Search, steps: int, bodies: int, learning: bool) -> None:
+        """Called on each later tick.
 
         Args:
             learning: Whether the controller is one that learns.
@@ -60,16 +59,16 @@ class Diagnosis(nn.Module):
         attempts, arrivals = getattr(search, "attempts", None), getattr(search, "arrivals", 0)
         if attempts is None or (learning and steps < APPRENTICESHIP):
             notes.attempts, notes.arrivals = attempts or 0, arrivals
-            return False
+            return
         if steps >= STALLED[0] and notes.ticks >= STALLED[1] and segraph.n_vertices <= FEW < segraph.capacity:
             self._warn(
-                f"the graph has stopped at {segraph.n_vertices} vertices after {steps} steps. The body may be "
-                "stuck, its episodes may end within a few steps, or a step may be too long for its world: "
-                "pass a smaller ARMSConfig(step=...) or action space, or another controller="
+                f"the graph has stopped at {segraph.n_vertices} vertices after {steps} steps. The body may "
+                "be stuck, its episodes may end within a few steps, or a step may be too long for its "
+                "world: pass a smaller ARMSConfig(step=...) or action space, or another controller="
             )
         tried = attempts - notes.attempts
         if 0 <= tried < max(WINDOW, 2 * bodies):
-            return False
+            return
         failed = 1 - (arrivals - notes.arrivals) / tried if tried > 0 else 0.0  # a new search counts from 0
         notes.attempts, notes.arrivals = attempts, arrivals
         notes.bad_windows = notes.bad_windows + 1 if failed > FAILING else 0
@@ -80,7 +79,6 @@ class Diagnosis(nn.Module):
                 f"does not fit this body everywhere, or the coordinates shift: pass {remedy}, or a state= "
                 "that is a fixed position"
             )
-        return failed > STRAINED
 
     def _warn(self, message: str) -> None:
         if not self.notes.warned:
@@ -103,7 +101,8 @@ def check_wrappers(env: Any) -> None:
             if getattr(env, switch, True):
                 warnings.warn(
                     f"{type(env).__name__} moves the coordinates while the graph grows, and the graph needs "
-                    f"them fixed. Remove the wrapper, since ARMS finds its own scale, or set its {switch} to False.",
+                    "them fixed. Remove the wrapper, since ARMS finds its own scale, "
+                    f"or set its {switch} to False.",
                     LearningWarning,
                     stacklevel=3,
                 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,7 @@ from .record import Record
 from .rows import RowStore
 from .signals import Steps
 from .spaces import Spaces
+from .watch import Watch
 
 BASE_STEPS, STEPS_PER_AXIS = (
     28,
@@ -31,7 +33,8 @@ INTERIM = (
 OFF_CENTRE = 0.15  # the share of the reach by which the rest action must be off for the probes to follow it
 RECORDED = 64  # the most bodies whose steps are fitted
 CORNER_SHARE = 0.2  # of the outward probes go toward a corner of the action space
-WATCH = 32  # ticks between two looks at the steps that follow the probing; each waits for the host
+STRAYS = 3  # so many recent steps that went too far, and one for each body, show that it is not exact
+DOUBT = 0.02  # units: the miss that is then allowed for
 
 
 class Calibration(nn.Module):
@@ -50,8 +53,7 @@ class Calibration(nn.Module):
         self.noise = Noise(seed)
         self.probes = RowStore()  # the centre and reach of the probes, and each body's last one
         self.log = RowStore()  # (T, W, ...) for the first W bodies
-        self.extremes = RowStore()  # what the watch has seen
-        self._unread: list[Steps] = []
+        self.watch = Watch(spaces)
         self._ticks = [0, 0]  # watched, and probed without any motion
 
     def start(self, bodies: int) -> None:
@@ -98,7 +100,7 @@ class Calibration(nn.Module):
             log[name] = torch.cat([_widened(each, width) for each in ticks])
 
     def measured(self, states: Tensor, needs_body: bool) -> Body | None:
-        """The body, once it is known. With a given step that is at once, unless the controller needs a model."""
+        """The body, once it is known. A given step is enough, unless the controller needs a model."""
         spaces, ticks = self.spaces, self._length
         if self.step is not None and not needs_body:
             body = Body(states[0].tolist(), [STEPS_PER_UNIT * self.step] * spaces.state_dim)
@@ -128,28 +130,34 @@ class Calibration(nn.Module):
         """Watch the steps after the probing, and return another body if they refute this one.
 
         An axis may turn out to wrap at its bounds. One that was dropped as constant may turn out to vary
-        in a world that pays rewards, which may then depend on it.
+        in a world that pays rewards, which may then depend on it. A body that seemed exact may meet a
+        current or faster ground; then only its ``noise`` changes, and its frame stays.
         """
         bounds = None if self.periods else self.spaces.state_bounds
-        if bounds is None and body.axes is None:
+        if bounds is None and body.axes is None and not body.exact:
             return None
-        self._unread.append(steps)
         self._ticks[0] += 1
-        if self._ticks[0] % WATCH:
+        if (seen := self.watch.report(steps, body, self._ticks[0])) is None:
             return None
-        self._read()
-        jump, low, high, paid = self.extremes.rows["seen"].tolist()
-        periods = list(body.periods or [None] * len(jump))
+        periods = list(body.periods or [None] * len(seen.jump))
         for axis, ends in enumerate(bounds or []):
             span, unit = ends[1] - ends[0] if ends else 0.0, body.scale[axis]
-            if axis in body.kept and not periods[axis] and span > 3 * unit and jump[axis] > span - unit / 2:
+            if (
+                axis in body.kept
+                and not periods[axis]
+                and span > 3 * unit
+                and seen.jump[axis] > span - unit / 2
+            ):
                 periods[axis] = span
         if any(periods) and periods != body.periods:
             return with_periods(body, self.spaces, periods)
         idle = [axis for axis, shown in enumerate(zip(*body.spread or [], strict=True)) if not any(shown)]
-        stirred = [axis for axis in idle if high[axis] - low[axis] > body.unit]
-        fit = self._fit(stirred) if stirred and paid[0] and self._length else None
-        return fit and with_periods(fit.body, self.spaces, body.periods)
+        stirred = [axis for axis in idle if seen.span[axis] > body.unit]
+        if stirred and seen.paid and self._length and (fit := self._fit(stirred)):
+            return with_periods(fit.body, self.spaces, body.periods)
+        if body.exact and seen.strays > max(STRAYS, len(steps.state)):
+            return replace(body, noise=DOUBT)
+        return None
 
     @property
     def still(self) -> int:
@@ -172,41 +180,14 @@ class Calibration(nn.Module):
         centre = self.probes.rows["centre"].tolist()
         return fit_body(record, self.spaces, centre, self.step, self.periods, needed, thorough)
 
-    def _read(self) -> None:
-        """Fold the unread steps into each axis's longest step, least and greatest value, and any reward."""
-        if not self._unread:
-            return
-        jumps = []
-        for steps in self._unread:
-            moved = steps.next_state - steps.state
-            for reset in (steps.last, None if steps.valid is None else ~steps.valid):
-                moved = moved if reset is None else moved.masked_fill(reset[:, None], 0)
-            jumps.append(moved)
-        states = torch.cat([steps.state for steps in self._unread])
-        paid = torch.full_like(states[0], any(steps.reward is not None for steps in self._unread))
-        seen = torch.stack([torch.cat(jumps).abs().amax(0), states.amin(0), states.amax(0), paid])
-        if (before := self.extremes.rows.get("seen")) is not None:
-            before = before.to(seen)
-            seen = torch.stack(
-                [(torch.minimum if row == 1 else torch.maximum)(before[row], seen[row]) for row in range(4)]
-            )
-        self.extremes.rows = {"seen": seen}
-        self._unread.clear()
-
     def get_extra_state(self) -> Tensor:
-        """Torch calls this before it saves the children, so the unread steps are in their state."""
-        self._read()
         periods = [period or 0.0 for period in self.periods or []]
         return torch.tensor([*self._ticks, *periods], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         watched, still, *periods = state.tolist()
-        self._ticks, self._unread = [int(watched), int(still)], []
+        self._ticks = [int(watched), int(still)]
         self.periods = [period or None for period in periods] or None
-
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        self._read()
-        return super()._apply(*args, **kwargs)
 
 
 def _widened(ticks: Tensor, width: int) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from .frame import STEPS_PER_UNIT, Body, action_middle, action_reach, rest_action, room_around
-from .record import Array, Record, find_axes, find_periods
+from .record import Array, Axes, Record, find_axes, find_periods
 from .response import Response, identify
 from .spaces import Spaces
 from .vectors import Point
@@ -54,13 +54,14 @@ def fit_body(
         return None
     periods = periods or find_periods(record, spaces.state_bounds or [None] * dim)
     record = record.unwrapped(periods)
-    axes, spread = find_axes(record, actuators, needed)
+    found = find_axes(record, actuators, needed)
+    axes = found.kept
     reach = np.maximum(room_around(spaces, centre), 1e-300)
     response = None
     if 0 < len(axes) <= actuators:
         response = identify(record.only(axes), (record.action - centre) / reach, thorough)
     if response is not None and (rest := _rest(response, spaces, np.array(centre), reach)) is not None:
-        body = _linear(record, spaces, response, np.array(centre), rest, axes, spread, step)
+        body = _linear(spaces, response, np.array(centre), rest, found, step)
         enough = READINGS[bool(body.inertia or body.dead_zone or body.lapses) and not response.exact]
         return Fit(
             with_periods(body, spaces, periods), response.rows >= enough, rest.tolist(), response.refresh
@@ -95,15 +96,9 @@ def _rest(response: Response, spaces: Spaces, centre: Array, reach: Array) -> Ar
 
 
 def _linear(
-    record: Record,
-    spaces: Spaces,
-    response: Response,
-    centre: Array,
-    rest: Array,
-    axes: list[int],
-    spread: Array,
-    step: float | None,
+    spaces: Spaces, response: Response, centre: Array, rest: Array, found: Axes, step: float | None
 ) -> Body:
+    axes, spread, origin = found
     form, inertia, dim = response.form, response.inertia, spaces.state_dim
     push = response.gain.T / np.maximum(room_around(spaces, centre.tolist()), 1e-300)
     room = np.array(room_around(spaces, rest.tolist())) * (
@@ -111,8 +106,6 @@ def _linear(
     )
     scale = _levelled(norm(push * room, axis=1) * _steps_per_unit(inertia), step)
     scales = np.abs(scale[:, None] * spread).max(0)
-    last = np.argwhere(record.valid)[-1]
-    origin = record.state[tuple(last)] + record.moved[tuple(last)]
     return Body(
         origin=origin.tolist(),
         scale=np.where(scales > 0, scales, scale.max()).tolist(),
@@ -181,7 +174,7 @@ def _levelled(scale: Array, step: float | None) -> Array:
 
 
 def _regress(inputs: Array, outputs: Array) -> tuple[Array, Array]:
-    """Least squares without the outliers, for inputs that may be collinear: the weights and the typical miss."""
+    """Least squares without the outliers, for inputs that may be collinear: the weights and the miss."""
     kept = np.ones(len(inputs), bool)
     for _ in range(6):
         weights = np.linalg.lstsq(inputs[kept], outputs[kept], rcond=1e-6)[0]

@@ -18,8 +18,9 @@ from .spaces import Spaces
 from .vectors import Matrix, Point, along, times
 
 STEPS_PER_UNIT = 3
+QUIET = 0.003  # units: a step that misses by less than this did not miss
 
-# What goes into a body's precision, in units. A tighter one costs steps at each target; a looser, narrow gaps.
+# What goes into a body's precision, in units. Less costs steps at each target; more, narrow gaps.
 BEST_PRECISION = 0.015  # for a body that lands exactly
 NOISE_MARGIN = 1.5  # times the typical miss of a step
 MOST_SCATTER = 0.145  # the most that noise may add: under half a step
@@ -59,6 +60,12 @@ class Body:
     def kept(self) -> list[int]:
         """The axes of the state that are the frame's."""
         return list(range(len(self.origin))) if self.axes is None else self.axes
+
+    @property
+    def exact(self) -> bool:
+        """Whether each step is at once just what its action asked for, unless a wall is in the way."""
+        faults = self.delay or self.refresh > 1 or self.inertia or self.lapses or self.dead_zone
+        return self.linear and self.noise < QUIET and not (faults or self.drifts)
 
     @property
     def unit(self) -> float:

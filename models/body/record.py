@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +32,7 @@ class Record:
     rounding: float  # the relative precision of the states
 
     def earlier(self, values: Array, lag: int) -> Array:
-        """Each entry of ``(T, B, ...)`` values as it was ``lag`` steps before; zero if its trip is younger."""
+        """``(T, B, ...)`` values as they were ``lag`` steps before; zero where the trip is younger."""
         known = (self.age >= lag).reshape(*self.age.shape, *(1,) * (values.ndim - 2))
         return np.roll(values, lag, 0) * known
 
@@ -80,8 +81,16 @@ def find_refresh(record: Record) -> int:
     return int(np.gcd.reduce(gaps)) if len(gaps) >= 3 else 1
 
 
-def find_axes(record: Record, actuators: int, needed: list[int]) -> tuple[list[int], Array]:
-    """The axes that carry news, and a ``(k, dim)`` matrix of how a change in each shows in the state at rest.
+class Axes(NamedTuple):
+    """How the whole state follows from the k axes that carry news, while the body stands still."""
+
+    kept: list[int]
+    spread: Array  # (k, dim): how a change along each shows in the state
+    origin: Array  # (dim,) one such state
+
+
+def find_axes(record: Record, actuators: int, needed: list[int]) -> Axes:
+    """The axes that carry news.
 
     Left out are axes that are constant, pure noise, a delayed copy of another, or a linear mix of others.
     A velocity is none of those. The ``needed`` axes are always kept.
@@ -93,11 +102,12 @@ def find_axes(record: Record, actuators: int, needed: list[int]) -> tuple[list[i
     follows = np.zeros((dim, dim))  # row i: how a change in axis i shows in those that repeat it
     kept = [axis for axis in range(dim) if axis in needed or (varied[axis] and axis not in moving)]
     fresh: list[int] = []
+    lags = np.zeros(dim, int)
     for axis in moving:
         copies = ((other, lag) for lag in range(MAX_LAG, 0, -1) for other in moving if other != axis)
         for other, lag in copies if len(moving) > actuators else ():
             if (weights := _repeats(record, axis, [other], lag)) is not None:
-                follows[other, axis] = weights[0]
+                follows[other, axis], lags[axis] = weights[0], lag
                 break
         else:
             if fresh and (weights := _repeats(record, axis, fresh, 0)) is not None:
@@ -106,7 +116,9 @@ def find_axes(record: Record, actuators: int, needed: list[int]) -> tuple[list[i
                 fresh.append(axis)
     kept = sorted({*kept, *fresh})
     follows[:, kept] = 0
-    return kept, sum(np.linalg.matrix_power(follows, hops) for hops in range(4))[kept]  # type: ignore[index]
+    spread = np.sum([np.linalg.matrix_power(follows, hops) for hops in range(4)], 0)[kept]
+    tick, body = np.argwhere(record.valid & (record.age >= lags.max()))[-1]
+    return Axes(kept, spread, record.state[tick - lags.max() + lags, body, range(dim)])
 
 
 def _repeats(record: Record, axis: int, sources: list[int], lag: int) -> Array | None:

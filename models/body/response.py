@@ -193,7 +193,11 @@ class _Steps:
                 form = form._replace(dead_zone=float(least))  # stiction: no gentle action moved it
             # No wall can stop a step straight back along one that went as predicted.
             last = record.earlier(pushed, 1)
-            back = acted & (record.earlier(clean.astype(float), 1) > 0) & (effort > form.dead_zone)
+            back = (
+                acted
+                & (record.earlier(clean.astype(float), 1) > 0)
+                & (np.abs(shares).min(-1) >= form.dead_zone)
+            )
             back &= -(pushed * last).sum(-1) > 0.99999 * length * norm(last, axis=-1)
             back &= length <= norm(last, axis=-1)
             wrong = norm(misses, axis=-1) > LAPSE * length + 2 * noise + self.floor

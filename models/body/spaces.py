@@ -261,7 +261,7 @@ _kept_limits = functools.lru_cache(64)(torch.inference_mode(False)(_limits))
 
 
 def _boxes(space: gym.Space, keys: tuple[str, ...] = ()) -> list[tuple[list[str], Box]] | None:
-    """Each Box of a nested Dict, with the keys that lead to it. None if it holds an image or anything else."""
+    """Each Box of a nested Dict, with its keys. None if the Dict holds an image or anything else."""
     if isinstance(space, Box):
         return [(list(keys), space)] if len(space.shape) < 3 else None
     if not isinstance(space, Dict):

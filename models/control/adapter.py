@@ -161,7 +161,7 @@ class Adapter(BatchController):
     def _briefed(
         self, rows: Rows, sight: Sight, moving: list[bool], begun: list[bool]
     ) -> list[tuple[Any, Tensor]]:
-        """Each body's copy and state. A copy is told to begin if its move is new, shifted or unknown to it."""
+        """Each body's copy and state. A copy must begin a move that is new, shifted or unknown to it."""
         pairs = list(zip(self._each(len(moving)), _wide(sight.state), strict=True))
         moves = torch.cat([rows["target"], rows["tolerance"][:, None]], 1).tolist()
         targets = None

@@ -59,7 +59,7 @@ class BatchController(Controller):
         raise NotImplementedError
 
     def judge(self, rows: Rows, sight: Sight) -> tuple[Rows, Tensor, Tensor]:
-        """The next state, and two exclusive ``(B,)`` masks: the moves that have arrived, and those given up."""
+        """The next state, and two exclusive ``(B,)`` masks: the moves that arrived, and those given up."""
         raise NotImplementedError
 
     def steer(self, rows: Rows, sight: Sight, move: Move) -> tuple[Rows, Tensor]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from ..body.frame import Body
@@ -12,11 +10,9 @@ from ..body.signals import Move, Sight
 from ..body.spaces import Spaces
 from .batch import FixedLaw
 from .laws.deadbeat import Deadbeat
-from .laws.law import QUIET, Law
+from .laws.law import Law
 from .laws.predictive import Predictive
 from .laws.scheduled import Scheduled
-
-DOUBT = 0.02  # units: the miss that is allowed for, once a body has proved less exact than it was measured
 
 
 class PIDController(FixedLaw):
@@ -32,9 +28,7 @@ class PIDController(FixedLaw):
 
     def tune(self, spaces: Spaces, body: Body) -> None:
         super().tune(spaces, body)
-        late = body.delay or body.refresh > 1
-        exact = body.noise < QUIET and not (late or body.inertia or body.lapses or body.dead_zone)
-        self.law = (Scheduled if body.drifts else Deadbeat if exact else Predictive)(spaces, body)
+        self.law = (Scheduled if body.drifts else Deadbeat if body.exact else Predictive)(spaces, body)
 
     def blank(self, bodies: int) -> Rows:
         return self.law.blank(bodies)
@@ -44,8 +38,3 @@ class PIDController(FixedLaw):
 
     def steer(self, rows: Rows, sight: Sight, move: Move) -> tuple[Rows, Tensor]:
         return self.law.steer(rows, sight.point, move)
-
-
-def loosened(body: Body) -> Body | None:
-    """The body with a margin for what the probing did not meet, such as a current. None if it has one."""
-    return replace(body, noise=DOUBT) if body.noise < QUIET and not (body.inertia or body.drifts) else None

@@ -66,7 +66,7 @@ class ProportionalController(FixedLaw):
         if hasattr(self, "spaces") and push.shape[1] != (actuators := len(self.spaces.action_low)):
             if self.frame.axes is None or self.frame.dim != actuators:
                 raise ValueError(
-                    f"a ProportionalController needs one actuator for each of {push.shape[1]} axes, not {actuators}"
+                    f"a ProportionalController needs {push.shape[1]} actuators, one an axis, not {actuators}"
                 )
             push = push.index_select(1, self.frame.axes)
         aim = {"target": move.target.clone(), "tolerance": move.tolerance.clone()}

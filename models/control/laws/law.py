@@ -14,7 +14,6 @@ from ...body.rows import Rows
 from ...body.signals import Move
 from ...body.spaces import Spaces
 
-QUIET = 0.003  # units: a body whose steps miss by less than this is taken to be exact
 LEAST_ROOM = 0.05  # the share of its reach that an actuator keeps, however much of it a wind takes
 BALL = 0.85  # the share of the rest that it keeps, at least, to stay inside a ball
 
@@ -69,7 +68,7 @@ class Law(Frame):
         return rows | {name: self.scale.new_zeros(bodies, self.dim) for name in ("target", *points)}
 
     def aim(self, rows: Rows, move: Move) -> Rows:
-        """The rows that hold a move, one step on. A target that is held is met within the body's precision."""
+        """The rows of a move, one step on. A target that is held is met within the body's precision."""
         age = rows["age"] if move.begun is None else rows["age"].masked_fill(move.begun, 0)
         tolerance = move.tolerance.masked_fill(move.tolerance == 0, self.precision)
         return {"target": move.target.clone(), "tolerance": tolerance, "age": age + 1}

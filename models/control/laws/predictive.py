@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from ...body.frame import Body
+from ...body.frame import QUIET, Body
 from ...body.rows import Rows
 from ...body.signals import Move
 from ...body.spaces import Spaces
 from ..batch import MOVE_LIMIT
-from .law import QUIET, Law, dot, length, product
+from .law import Law, dot, length, product
 
 TINY = 1e-6  # units: a length that is no length
 FALSE_ALARM = 0.003  # the chance, at worst, that bad luck ends a good move; less makes walls dearer
@@ -142,7 +142,7 @@ class Predictive(Law):
         return rows | self.aim(rows, move) | after, torch.addcmul(self.rest, sent, self.reach)
 
     def _observe(self, rows: Rows, moved: Tensor) -> tuple[Rows, Tensor]:
-        """Land the oldest push. Returns the rows, and the motion that this tick's reading should have shown."""
+        """Land the oldest push. Returns the rows, and the motion that this reading should have shown."""
         body, step = self.body, rows["queue"][:, 0]
         if body.inertia:
             step = step + body.inertia * rows["velocity"]

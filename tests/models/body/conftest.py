@@ -16,7 +16,7 @@ CPU = torch.device("cpu")
 
 
 class Robot(gym.Env):
-    """A point in a 10 by 10 room with a fence from (5, 0) to (5, 7). A full step is 0.5, and stops at a wall."""
+    """A point in a 10 by 10 room with a fence from (5, 0) to (5, 7). A step of up to 0.5 stops at walls."""
 
     def __init__(self, delay=0, lag=0, refresh=1, rest=0.0, low=-1.0, high=1.0, dead=0.0, shifted=False,
                  stiction=0.0, sticks=0.0, repeats=0.0, wind=0.0, noise=0.0, blur=0.0, inertia=0.0, box=False,
