@@ -167,7 +167,7 @@ class Spaces:
         table = torch.stack([column.float().to(device).reshape(-1).expand(bodies) for column in columns])
         paid, *ended = table.abs().amax(1).tolist()
         if not math.isfinite(paid):
-            raise ValueError("reward holds NaN or infinity")
+            raise ValueError("reward must be finite")
         if not paid and not any(ended):
             return None, None, None
         table = table.to(like.device)
