@@ -99,7 +99,7 @@ def test_outcomes_are_none_where_nothing_happened():
     assert outcomes(np.zeros(2), torch.zeros(2, dtype=torch.bool), False, like) == (None, None, None)
     reward, terminated, last = outcomes(-1, [True, False], np.array([False, True]), like)
     assert (reward.tolist(), terminated.tolist(), last.tolist()) == ([-1, -1], [True, False], [True, True])
-    with pytest.raises(ValueError, match="reward holds NaN"):
+    with pytest.raises(ValueError, match="reward must be finite"):
         outcomes([0, np.nan], False, False, like)
     with pytest.raises(ValueError, match="truncated must have one entry for each of 2"):
         outcomes(0.0, False, np.zeros(3), like)
