@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -145,11 +146,12 @@ class ARMS(nn.Module):
         mask = self._mask("mask", mask, live.bodies)
         if "action" in pending:
             pending["void"] = mask | pending["void"] if "void" in pending else mask
-        if self.search is None:
-            self.calibration.reset(mask)
-        else:
-            self.search.reset(mask)
-            self.steering.rows = cleared(self.steering.rows, mask)
+        with _learning():
+            if self.search is None:
+                self.calibration.reset(mask)
+            else:
+                self.search.reset(mask)
+                self.steering.rows = cleared(self.steering.rows, mask)
 
     def forward(self, observation: Any, goal: Any = None) -> Tensor:
         """The next action of each body: ``(B, ...)`` in and out, or one observation and one action.
@@ -166,8 +168,8 @@ class ARMS(nn.Module):
     def _explore(self, percept: Percept) -> Tensor:
         """One training tick: read the outcomes, update the memories, choose the next moves, and steer."""
         live, steering = self._live, self.steering
-        live.policy = None
-        with torch.no_grad():
+        live.policy, live.trial = None, {}
+        with _learning():
             if len(percept.state) != live.bodies:
                 self._start(len(percept.state))
             if self.search is None:
@@ -225,7 +227,7 @@ class ARMS(nn.Module):
             steps = Steps(*acted, percept.state, percept.observation, reward, terminated, last, valid)
             live.steps, live.policy = live.steps + live.bodies, None
             self.pending.rows = {}
-            with torch.no_grad():
+            with _learning():
                 self._learn(steps)
             if valid is not None:
                 self.reset(~valid)
@@ -387,6 +389,17 @@ class ARMS(nn.Module):
         """Read what :meth:`save` wrote. A user's own parts are passed again."""
         agent = load(cls, path, controller=controller, state=state, reachable=reachable)
         return agent.to(find_device(device))
+
+
+def _learning() -> AbstractContextManager:
+    """No gradients, and no inference mode, whose tensors could not be written once the caller leaves it."""
+    return _outside_inference() if torch.is_inference_mode_enabled() else torch.no_grad()
+
+
+@contextmanager
+def _outside_inference() -> Iterator[None]:
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 class _Live:

@@ -65,7 +65,8 @@ class Crew(Search):
         self.retune(Tuning())
 
     def retune(self, tuning: Tuning) -> None:
-        self.tuning = self.surveyor.tuning = tuning
+        self.tuning = tuning
+        self.surveyor.retune(tuning)
         self.trust, self.ledger = Trust(self.segraph, tuning), Ledger(self.segraph, tuning)
         self.planter = Planter(self.segraph, self.surveyor, self.prior, tuning)
 

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
+from torch.nn.functional import normalize, pad
 
 from .crew import (
     ANCHORS,
@@ -34,7 +35,7 @@ def heed(crew: Crew, goals: Tensor | None) -> None:
         crew.progress.outdated = True
         return
     if (missing := crew.shared + len(goals) - len(lanes["times"])) > 0:
-        lanes["times"] = torch.nn.functional.pad(lanes["times"], (0, 0, 0, missing), value=math.inf)
+        lanes["times"] = pad(lanes["times"], (0, 0, 0, missing), value=math.inf)
     moved = vector_norm(crew.segraph.frame.difference(goals, rows["goal"]), dim=1) > crew.tuning.shift
     changed = moved | (rows["status"] == NO_GOAL)
     rows["goal"] = goals.where(changed[:, None], rows["goal"])
@@ -57,7 +58,11 @@ def dispatch(crew: Crew, who: Tensor, scales: Scales) -> None:
     if not len(surveyors := who[wanted]):
         _travel(crew, who, vertices, scales)
         return
-    probes = _survey(crew, rows["vertex"][surveyors], scales)
+    here, lures = rows["vertex"][surveyors], None
+    if progress.goals:  # a goal with no route draws the probes toward it
+        lures = normalize(segraph.frame.difference(rows["goal"][surveyors], segraph.centres(here)), dim=1)
+        lures *= (rows["status"][surveyors] == NO_ROUTE)[:, None]
+    probes = _survey(crew, here, scales, lures)
     rows["outdated"].index_fill_(0, surveyors, True)
     if len(surveyors) < len(who) or not (probes.level <= rows["bar"][surveyors]).all():
         _travel(crew, who, vertices, scales)
@@ -67,10 +72,10 @@ def dispatch(crew: Crew, who: Tensor, scales: Scales) -> None:
     _probe(crew, surveyors, probes)
 
 
-def _survey(crew: Crew, vertices: Tensor, scales: Scales) -> Probes:
+def _survey(crew: Crew, vertices: Tensor, scales: Scales, lures: Tensor | None = None) -> Probes:
     progress = crew.progress
     progress.surveys, progress.outdated = progress.surveys + 1, True
-    return crew.surveyor.survey(vertices, progress.depth, scales, crew.noise, progress.surveys)
+    return crew.surveyor.survey(vertices, progress.depth, scales, crew.noise, progress.surveys, lures)
 
 
 def _probe(crew: Crew, who: Tensor, probes: Probes) -> None:
@@ -183,5 +188,5 @@ def _send_own(crew: Crew, who: Tensor, scales: Scales) -> None:
 def _store(crew: Crew, lanes: Tensor | slice, times: Tensor) -> None:
     table = crew.lanes.rows
     if (missing := times.shape[1] - table["times"].shape[1]) > 0:
-        table["times"] = torch.nn.functional.pad(table["times"], (0, missing), value=math.inf)
+        table["times"] = pad(table["times"], (0, missing), value=math.inf)
     table["times"][lanes] = times

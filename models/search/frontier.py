@@ -80,9 +80,7 @@ class FrontierSearch(Crew):
         segraph, graph = self.segraph, self.segraph.graph
         cost = graph.cost.where(~graph.inhibited, DOUBTFUL * graph.cost).float()
         routes = Routes(segraph.edges()._replace(cost=cost), hazards=self.progress.hazards)
-        routes = routes._replace(
-            failures=self.surveyor.failures, stops=segraph.stops, prizes=segraph.prize > 0
-        )
+        routes = routes._replace(stops=segraph.stops, prizes=segraph.prize > 0)
         if not (self.progress.rewarded and len(cost)):
             return routes
         toward_reward, ends = self.ledger.routes(cost)

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..segraph.growth import Search
 from ..segraph.segraph import Segraph
+from .stops import depth_behind, offsets_of
 
 FRINGE = 0.15  # the activation down to which a point counts as on the map
+BURIED = 0.4  # units behind a wall that its nearest vertex has met, at which a goal is taken to be inside it
 FIELDS = 8  # the fields around each end that are weighed
 
 
@@ -22,12 +24,20 @@ class Plan(NamedTuple):
 
 
 def make_plan(segraph: Segraph, search: Search, start: Tensor, goal: Tensor) -> Plan | None:
-    """The route between two states, or None if either is off the map or no edges join them."""
+    """The route between two states, or None if either is off the map, or no edges join them."""
     if not segraph.n_vertices:
         return None
-    states, edges = torch.stack([start, goal.to(start)]), search.routes().edges
-    among, activations = segraph.fields.holding(segraph.frame(states), FIELDS)
+    states, routes = torch.stack([start, goal.to(start)]), search.routes()
+    points, edges = segraph.frame(states), routes.edges
+    among, activations = segraph.fields.holding(points, FIELDS)
     usable = activations.ge(FRINGE) & (segraph.visits[among] > 0)
+    if routes.stops is not None:
+        centres, difference = segraph.centres(among), segraph.frame.difference
+        stops = offsets_of(difference(routes.stops[among], centres[:, :, None]))
+        depths = depth_behind(stops, difference(points[:, None], centres))
+        if depths[1, 0] > BURIED and (depths[1] > 0)[usable[1]].float().mean() > 0.5:
+            return None
+        activations = activations.where(depths == 0, FRINGE * activations)
     times = edges.cost.new_full((among.shape[1], edges.size), torch.inf).scatter_(1, among[1, :, None], 0.0)
     joined = search.waves.cost_to_go(edges, times)[:, among[0]].T.isfinite()
     # The strongest pair of fields that edges join. A weaker one may lie behind a wall.

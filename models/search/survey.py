@@ -76,6 +76,9 @@ class Surveyor(nn.Module):
         segraph.add_column("level", "vertex", 0)
         segraph.add_column("stops", "vertex", math.inf, STOPS * segraph.dim, segraph.dim)
 
+    def retune(self, tuning: Tuning) -> None:
+        self.tuning, self._scales = tuning, []
+
     def scales(self, zoom: float) -> Scales:
         """The gains and the candidates, for lengths that are ``zoom`` times the tuning's."""
         device = self.segraph.device
@@ -132,10 +135,19 @@ class Surveyor(nn.Module):
         walks = segraph.graph.within(among, tuning.hops)
         return Side(among, apart, walks, (walks < math.inf).float())
 
-    def survey(self, vertices: Tensor, depth: int, scales: Scales, noise: Noise, turn: int) -> Probes:
+    def survey(
+        self,
+        vertices: Tensor,
+        depth: int,
+        scales: Scales,
+        noise: Noise,
+        turn: int,
+        lures: Tensor | None = None,
+    ) -> Probes:
         """Raise the levels of distinct vertices, looking no finer than ``depth``, and pick their probes.
 
         Keys multiply as points add, so moving each sum to its vertex lets one product read all targets.
+        The least known is picked, unless a vertex's row of ``lures`` gives a direction to prefer.
         """
         segraph, tuning = self.segraph, self.tuning
         centres, floor = segraph.centres(vertices), segraph.level[vertices]
@@ -152,6 +164,14 @@ class Surveyor(nn.Module):
         if not isinstance(fields, PlaceFields):
             readings[0] += self._held(side, centres[:, None] + offsets[0])
         least, picks = readings.add_(noise.uniform(*readings.shape[1:]), alpha=JITTER).min(2)
+        if lures is not None:
+            pull = (offsets[:, None] * lures[:, None]).sum(3)
+            picks = (
+                (readings - pull)
+                .masked_fill_(readings >= tuning.known, math.inf)
+                .argmin(2)
+                .where(least < tuning.known, picks)
+            )
         partners, saving = self._links(vertices, side, scales)
         links = saving >= scales.detours[:count]
         levels = torch.arange(count, device=floor.device)[:, None]

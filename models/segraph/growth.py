@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from hebbgraph import Edges, VertexMemory, WavePathfinder
+from hebbgraph import Edges, WavePathfinder
 
 from ..body.rows import Rows
 from ..body.signals import Move, Sight, Steps
@@ -20,7 +20,6 @@ class Routes(NamedTuple):
     toward_reward: Tensor | None = None  # (E,) their cost on the way to reward, if any is known
     rewards: Tensor | None = None  # (V,) the cost of ending at each vertex; infinite where nothing is earned
     hazards: bool = False  # whether leaving the edges has ever ended an episode badly
-    failures: VertexMemory | None = None  # the targets that each vertex has failed to reach
     stops: Tensor | None = (
         None  # (V, S, k) points at which moves from each vertex met a wall; infinite for none
     )

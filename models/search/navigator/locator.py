@@ -8,22 +8,19 @@ import math
 import torch
 from torch import Tensor, nn
 
-from hebbgraph import PlaceFields, VertexMemory
+from hebbgraph import PlaceFields
 
 from ...segraph.segraph import Segraph
 
-CELLS = 36  # pairs of band cells that are kept, for each dimension; more are truer and slower
+CELLS = 24  # pairs of band cells that are kept, for each dimension; more are truer and slower
 SPECTRUM = 0.98  # the share of the fields' gain that the band from which they are taken must carry
 GATE = 2.0  # radii; a field's reading further out is mostly cross-talk
-WALL_SIGMA = 0.5  # units: the width at which a vertex's failures are read
-WALL_WEIGHT = 0.5  # how much activation a failure at a point takes from the vertex that it started from
 
 
 class Locator(nn.Module):
     """Coordinates narrow the fields down to K candidates, whose rows of P are then read.
 
-    Each row is reduced by its vertex's failures, so that a field fires less behind a wall that has been
-    met. Only an even sample of the band cells that carry the fields' gain is kept.
+    Only an even sample of the band cells that carry the fields' gain is kept.
     """
 
     centres: Tensor  # (V, k)
@@ -35,7 +32,7 @@ class Locator(nn.Module):
     turns: Tensor | None  # (k, cells) the kept frequencies; None for exact fields
     weight: Tensor  # (V, 2 · cells)
 
-    def __init__(self, segraph: Segraph, vertices: Tensor, failures: VertexMemory | None) -> None:
+    def __init__(self, segraph: Segraph, vertices: Tensor) -> None:
         """Rows are numbered by their place in ``vertices``, which lists all that the segraph holds."""
         super().__init__()
         fields, size = segraph.fields, len(vertices)
@@ -52,23 +49,18 @@ class Locator(nn.Module):
         ).items():
             self.register_buffer(name, table)
         if isinstance(fields, PlaceFields):
-            self._thin(fields, vertices, failures)
+            self._thin(fields, vertices)
         else:
             self.register_buffer("turns", None)
 
-    def _thin(self, fields: PlaceFields, vertices: Tensor, failures: VertexMemory | None) -> None:
+    def _thin(self, fields: PlaceFields, vertices: Tensor) -> None:
         cells, own = fields.cells, vertices[:, None]
         rows = fields.recall(own, torch.ones_like(own, dtype=torch.float32))
         gains = rows.abs()
-        spectrum = gains.mean(0) + (0 if failures is None else cells.half_gain(WALL_SIGMA))
-        ranked, order = spectrum.sort(descending=True, stable=True)
+        ranked, order = gains.mean(0).sort(descending=True, stable=True)
         band = order[: 1 + int((ranked.cumsum(0) < SPECTRUM * ranked.sum()).sum())].sort().values
         kept = band[:: math.ceil(len(band) / (CELLS * cells.dim))]
         rows = rows[:, kept] * (gains.sum(1) / gains[:, kept].sum(1).clamp(min=1e-12))[:, None]
-        if failures is not None:
-            gain = cells.half_gain(WALL_SIGMA)[kept]
-            walls = failures.recall(own, torch.ones_like(own, dtype=torch.float32))[:, kept]
-            rows = rows - WALL_WEIGHT * walls * (gain / gain.sum())
         self.register_buffer("turns", cells.frequencies[kept].T.float().contiguous())
         self.register_buffer("weight", torch.cat([rows.real, rows.imag], 1).float())
 

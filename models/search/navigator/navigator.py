@@ -25,25 +25,28 @@ from ...body.rows import Rows, along
 from ...body.signals import Move, Sight, Status
 from ...segraph.growth import Guide, Routes
 from ...segraph.segraph import Segraph
+from ..stops import NOWHERE
 from .atlas import Atlas, Waves
 from .detours import BLOCKED, DUE, NONE, READY, Detours
 from .locator import Locator
-from .walls import NOWHERE, Walls
+from .walls import Walls
 
-SIGHT = 3.0  # units: the furthest that the target slides ahead; more cuts closer, and meets more walls
+SIGHT = 4.0  # units: the furthest that the target slides ahead; more cuts closer, and meets more walls
 SLIDE = 1 / 3  # units by which it slides between two looks at the line to it
 LOOKS = 3  # such looks in a step
 PASSING = 0.5  # units from the target at which it slides on, clear or not
 BUMPS = 3  # after which a body goes from centre to centre
-BEYOND = 0.35  # units ahead of a body at which it places the wall that stopped it
-HEADWAY = 1.0  # units of its route that it must gain for its bumps to be forgiven
+BEYOND = 0.27  # units ahead of a body at which it places the wall that stopped it
+HEADWAY = 0.6  # units of its route that it must gain for its bumps to be forgiven
 DIRECT = 3.5  # units within which a body tries the straight line to its goal,
 ROUND = 1.25, 1.5  # if the route is no longer than this many times that line, plus so many units
 SHIFT = 0.5  # units by which a goal must move to count as a new one
-FRINGE = 0.05  # the least response of a field that is worth trying for a goal
+FRINGE = 0.1  # the least activation of a field that is worth trying for a goal
+HIDDEN = 0.1  # the share of it that counts where the field's vertex has met a wall on the way there
 OUTSKIRTS = 4.0  # units beyond all fields up to which a goal still gets one try, from the nearest
-MISSES = 4  # waypoints that a body remembers not having reached
+MISSES = 6  # waypoints that a body remembers not having reached
 REFUSALS = 12  # anchors from which it remembers not having reached its goal
+EAGER = 0.3  # the activation that a field forfeits, for each unit by which it lengthens a lost body's route
 REMOTE = 0.15  # the activation that a field forfeits, for each unit by which a lost body is outside it
 SURE = 2.0  # the power of its activation by which an anchor is weighed against the cost of its route
 REWARD = 1e9  # the coordinates of the goal that stands for reward, so that a change of kind is one of goal
@@ -80,7 +83,7 @@ class Navigator(Guide):
         size, self.precision, self.cutting = len(vertices), precision, cut_corners and not routes.hazards
         rows = torch.zeros_like(segraph.visits, dtype=torch.long)
         rows[vertices] = every = torch.arange(size, device=vertices.device)
-        self.locator = Locator(segraph, vertices, routes.failures)
+        self.locator = Locator(segraph, vertices)
         self.frame = self.locator.frame
         slots = (routes.edges.cost < math.inf).nonzero()[:, 0]
         tails, order = rows[routes.edges.src[slots]].sort(stable=True)
@@ -219,15 +222,19 @@ class Navigator(Guide):
     def _localise(self, rows: Rows, here: Tensor, goal: Tensor | None) -> None:
         """Give a waypoint to each body that has none, and an anchor to each goal."""
         bodies, anchors = here.shape[0], None
-        found = self.locator(here if goal is None else torch.cat([here, goal]))
+        # A body that has missed a waypoint is against a wall, so it reads the fields a little way off it.
+        walls = self._own_walls(rows, here)
+        touching = (vector_norm(walls, dim=2) < 2 * BEYOND) & (rows["misses"][:, :1] > 0)
+        spot = here - (walls * touching[..., None]).sum(1)
+        found = self.locator(spot if goal is None else torch.cat([spot, goal]))
         starts, activations, outside = (part[:bodies] for part in found)
         if goal is not None:
-            ends, weights = self._anchors(*(part[bodies:] for part in found))
+            ends, weights = found[0][bodies:], self._anchors(goal, *(part[bodies:] for part in found))
             weights = weights.masked_fill(_among(ends, rows["refusals"]), 0.0)
             anchors = (rows["anchor"] - 1).where(rows["anchor"] > 0, _pick(ends, weights))[:, None]
-        scores = (
-            activations - REMOTE * outside.clamp(min=0) - (self._times(starts, anchors) == math.inf).float()
-        )
+        totals = self._times(starts, anchors) + outside + self.locator.radii[starts]
+        longer = (totals - totals.amin(1, keepdim=True)).nan_to_num(0.0).clamp(max=1)
+        scores = activations - REMOTE * outside.clamp(min=0) - EAGER * longer - (totals == math.inf).float()
         scores = scores - 4 * (_among(starts, rows["misses"]) | ~self.homes[starts])
         rows["waypoint"] = waypoint = rows["waypoint"].where(rows["waypoint"] > 0, _pick(starts, scores) + 1)
         if goal is not None:
@@ -237,15 +244,18 @@ class Navigator(Guide):
             rows["anchor"] = (_pick(ends, merits) + 1).where(chosen, rows["anchor"])
             rows["detour"] = rows["detour"].masked_fill(chosen & (rows["detour"] > NONE), DUE)
 
-    def _anchors(self, vertices: Tensor, activations: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
-        """From what the locator says of goals, their candidate anchors and how likely each is to be in sight.
-
-        A field that responds below zero has met a wall there, and is a last resort.
-        """
-        weights = activations.clamp(min=FRINGE).where(activations.abs() >= FRINGE, 0.0)
+    def _anchors(self, goal: Tensor, vertices: Tensor, activations: Tensor, outside: Tensor) -> Tensor:
+        """From what the locator says of goals, how likely each candidate anchor is to see its goal."""
         least = outside.amin(1, keepdim=True)
         fringed = (outside == least) & (least > 0) & (least < OUTSKIRTS)
-        return vertices, weights.maximum(FRINGE * fringed) * self.homes[vertices]
+        weights = activations.where(activations >= FRINGE, FRINGE * fringed) * self.homes[vertices]
+        hidden = self.walls.hide(vertices, self.frame.difference(goal[:, None], self._centres(vertices)))
+        return weights.where(~hidden, HIDDEN * weights)
+
+    def _own_walls(self, rows: Rows, here: Tensor) -> Tensor:
+        """The ``(B, BUMPS, k)`` offsets of the walls that each body has met on this trip."""
+        walls = rows["walls"]
+        return self.frame.difference(walls[..., :-1], here[:, None]).where(walls[..., -1:] > 0, NOWHERE)
 
     def _onward(self, rows: Rows, vertices: Tensor, anchors: Tensor | None) -> Tensor:
         """The next vertex of each body's route; the same one while its detour is being worked out."""
@@ -275,10 +285,7 @@ class Navigator(Guide):
         routed = remaining < math.inf if anchors is None else (remaining < math.inf) & (anchors >= 0)
         rows["bumped"] = bumped = rows["bumped"] * (remaining >= rows["mark"] - HEADWAY)
         loose = (bumped < BUMPS) & (rows["detour"] == NONE)  # whether it may leave the edges
-        own = self.frame.difference(rows["walls"][..., :-1], here[:, None]).where(
-            rows["walls"][..., -1:] > 0, NOWHERE
-        )
-        stops = self.walls.seen(vertex, offset, own)
+        stops = self.walls.seen(vertex, offset, self._own_walls(rows, here))
 
         standing = (arrived | (distance <= self.precision)) & ~direct
         heading = span / length.clamp(min=1e-6)[:, None]
