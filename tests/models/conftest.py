@@ -17,6 +17,7 @@ class Yard(gym.Env):
                  prize=None, ends=True, dtype=np.float32, wind=0.0):  # fmt: skip
         self.gain, self.inertia, self.limit, self.roaming, self.wind = gain, inertia, limit, roaming, wind
         self.keyed, self.prize, self.ends, self.dtype = keyed, prize, ends, dtype
+        self.age, self.goal = 0, np.zeros(2)
         place = Box(-np.inf, np.inf, (2,), dtype)
         whole = Dict(observation=Box(-np.inf, np.inf, (4,), dtype), achieved_goal=place, desired_goal=place)
         self.observation_space = whole if keyed else place
@@ -65,10 +66,21 @@ def yard():
     return Yard
 
 
+@pytest.fixture
+def trained():
+    """An agent that has learnt for some ticks with eight bodies, each in an env of its own."""
+
+    def train(make, ticks, config=None, **options):
+        envs = gym.vector.SyncVectorEnv([make] * 8)
+        return learn(ARMS.for_env(envs, config, **options), envs, 8 * ticks)
+
+    return train
+
+
 @pytest.fixture(scope="session")
 def _mastered():
-    env = gym.make("hebbgraph/Maze-v0")
-    return learn(ARMS.for_env(env, seed=0), env, 4000)
+    envs = gym.make_vec("hebbgraph/Maze-v0", 32)
+    return learn(ARMS.for_env(envs, seed=0), envs, 32 * 450)
 
 
 @pytest.fixture

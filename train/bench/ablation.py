@@ -1,85 +1,59 @@
-"""What each rule of the default agent earns: the agent with one rule switched off at a time."""
+"""What each part of the default agent earns: the agent with one of them changed at a time."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 from rich.console import RenderableType
 
-from hebbgraph.models import ARMS, ARMSConfig
-from hebbgraph.models.search.frontier import FrontierSearch, Tuning
+from hebbgraph.models import ARMSConfig
+from hebbgraph.models.search.tuning import Tuning
 
-from .mazes import MASTERY, World, hastened, make_world, score_learning
-from .suite import Condition, Figures, Options, Results
-from .tables import NOTHING, cell, column, median, steps_until, table
+from .learning import QUICK_TICKS, cells
+from .mazes import MASTERY, hastened, maze_trial
+from .suite import Condition, Options, Results
+from .tables import cell, median, table
 
-VARIANTS: dict[str, dict[str, Any]] = {  # changes to the search's Tuning
-    "default": {},
-    "bumps block every heading alike": {"facing": 0.0},
-    "bumps cast almost no shadow": {"shadow": 30.0},
-    "no links but to close loops": {"detour": 1e-9},
-    "no taste for open space": {"onward": 0.0},
-    "no vertex after a near miss": {"retreat": 1e9},
-    "no doubt": {"surprise": 1e9},
+SEEDS = 3
+WORLDS: dict[str, dict[str, Any]] = {
+    "5x5": {"world": {"name": "5x5"}, "first": 500, "limit": 4000},
+    "3D": {"world": {"name": "capsules", "dim": 3}, "first": 1500, "limit": 12_000},
+    "narrow": {"world": {"name": "capsules", "dim": 2, "half_width": 0.4}, "first": 1500, "limit": 12_000},
+    "swap": {"world": {"name": "5x5", "side": 3, "swap_at": 1000}, "first": 1100, "limit": 5000},
 }
-
-
-class Setting(NamedTuple):
-    world: World
-    budget: int
-    every: int  # steps between checkpoints
-
-
-SETTINGS = {
-    "5x5": Setting({"name": "5x5"}, 5000, 250),
-    "narrow": Setting({"name": "capsules", "dim": 2, "half_width": 0.4}, 15_000, 1000),
-    "swap": Setting({"name": "5x5", "swap_at": 5000}, 10_000, 500),
+VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {  # the trial's arguments, and its worlds
+    "default": ({}, ("5x5", "3D", "narrow", "swap")),
+    "exact fields": ({"config": ARMSConfig(fields="exact")}, ("5x5", "3D")),
+    "a neighbour's failures never fade": ({"tuning": Tuning(hearsay=1e3)}, ("5x5", "narrow")),
+    "no vertex after a near miss": ({"tuning": Tuning(retreat=1e3)}, ("5x5", "narrow")),
+    "no doubt": ({"tuning": Tuning(surprise=1e9)}, ("swap",)),
 }
-
-
-def ablation_trial(
-    seed: int, world: World, config: ARMSConfig, tuning: Tuning, budget: int, every: int, pairs: int
-) -> Figures:
-    env = make_world(world, seed)
-    agent = ARMS.for_env(env, config, seed=seed)
-    cast(FrontierSearch, agent._search).tuning = tuning
-    return score_learning(agent, env, [budget], pairs, every)
 
 
 def conditions(options: Options) -> list[Condition]:
     chosen = []
-    for name, setting in SETTINGS.items():
-        params = setting._asdict() | {"pairs": 100}
+    for name, setting in WORLDS.items():
+        params = setting | {"config": ARMSConfig(), "pairs": 100, "bodies": 1, "half_of": None}
         if options.quick:
-            params |= {"world": hastened(setting.world), "budget": 600, "every": 300, "pairs": 2}
-        for variant, changes in VARIANTS.items():
-            own = params | {"config": ARMSConfig(), "tuning": Tuning(**changes)}
-            chosen.append(Condition(f"{name}, {variant}", ablation_trial, own, 1 if options.quick else 8))
+            params |= {
+                "world": hastened(setting["world"]),
+                "first": QUICK_TICKS,
+                "limit": QUICK_TICKS,
+                "pairs": 2,
+            }
+        for variant, (changes, worlds) in VARIANTS.items():
+            if name in worlds:
+                seeds = 1 if options.quick else SEEDS
+                chosen.append(Condition(f"{name}, {variant}", maze_trial, params | changes, seeds))
     return chosen
 
 
 def report(results: Results, options: Options) -> Iterator[RenderableType]:
-    worlds = [name for name in SETTINGS if any(results.get(f"{name}, {variant}") for variant in VARIANTS)]
-    speed = table(f"Steps until reach ≥ {MASTERY}", "Variant", *worlds)
-    speed.caption = "(Q1, median, Q3) of the first such checkpoint, from step 0; in [], the seeds."
-    final = table(
-        "Scores at the budget", "Variant", *worlds, caption="Median reach / worst reach / median SPL."
-    )
-    for variant in VARIANTS:
-        cells = [results.get(f"{name}, {variant}", []) for name in worlds]
-        if any(cells):
-            speed.add_row(variant, *(_speed(trials) if trials else NOTHING for trials in cells))
-            final.add_row(variant, *(_final(trials) if trials else NOTHING for trials in cells))
-    yield speed
-    yield final
-
-
-def _speed(trials: list[Figures]) -> str:
-    return f"{steps_until(column(trials, 'mastered'))} [{len(trials)}]"
-
-
-def _final(trials: list[Figures]) -> str:
-    scores = [figures["scores"][-1] for figures in trials]
-    reach = column(scores, "reach")
-    return " / ".join(map(cell, (median(reach), min(reach), median(column(scores, "spl")))))
+    columns = "World", "Variant", "Seeds", "Steps to mastery", "Worst seed", "CPU ms a step"
+    rows = table("Ablation", *columns, caption=f"Medians, at the first checkpoint with reach ≥ {MASTERY}.")
+    for name, trials in results.items():
+        if trials:
+            pace = median([1000 * figures["seconds"] / figures["ticks"] for figures in trials])
+            rows.add_row(*name.split(", ", 1), *cells(trials)[:3], cell(pace, ".1f"))
+    yield rows

@@ -1,10 +1,11 @@
-"""The learning targets: one default config in every maze, beside the paper's preset."""
+"""The learning targets: how soon one default config masters each maze."""
 
 from __future__ import annotations
 
+import math
 import pickle
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+import statistics
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,70 +16,62 @@ from hebbgraph.models import ARMSConfig
 
 from .mazes import MASTERY, World, hastened, maze_trial
 from .suite import Condition, Figures, Options, Results
-from .tables import NOTHING, cell, column, median, quartiles, steps_until, table, verdict
+from .tables import NOTHING, cell, column, median, table, verdict
 
-PAPER_SEEDS = 3  # the paper's preset is slower, and slow to score while it fails
-QUICK_STEPS = 600
+QUICK_TICKS = 200
 MAP_SUFFIXES = (".txt", ".maze", ".map", ".yaml", ".yml")
+CROWD = 64  # bodies
 
 
-class Target(NamedTuple):
-    """What the median seed, or else ``every`` seed, must score after some steps."""
-
-    steps: int
-    reach: float = MASTERY
-    spl: float = 0.0
-    every: bool = False
-
-    def __str__(self) -> str:
-        spl = f", SPL ≥ {self.spl:.2f}" if self.spl else ""
-        return f"{'every seed' if self.every else 'reach'} ≥ {self.reach:.2f}{spl}"
-
-    def met(self, scores: Sequence[Figures]) -> bool:
-        reach, spl = column(scores, "reach"), column(scores, "spl")
-        judged = min(reach) if self.every else median(reach) or 0
-        return judged >= self.reach and (median(spl) or 0) >= self.spl
-
-
-@dataclass(frozen=True)
-class Row:
-    """A world and its targets."""
+class Row(NamedTuple):
+    """A world, and the ticks by which the median seed should have mastered it."""
 
     world: World
-    targets: Sequence[Target]
-    config: Mapping[str, Any] = field(default_factory=dict)  # changes to both presets
-    params: Mapping[str, int] = field(default_factory=dict)  # more arguments of the trial
+    target: int | None
+    first: int  # the first checkpoint
+    limit: int  # and the last
+    seeds: int = 5
+    bodies: int = 1
+    half_of: int | None = None  # the cap is half the vertices that so many steps give
+    spl: float = 0.0  # the median SPL that is asked for as well
 
 
-def _row(name: str, *targets: Target, **arguments: Any) -> Row:
-    return Row({"name": name, **arguments}, targets)
+def _soon(name: str, target: int, seeds: int = 5, bodies: int = 1, **arguments: Any) -> Row:
+    return Row({"name": name, **arguments}, target, target // 4, 2 * target, seeds, bodies)
 
 
-PLANAR = Target(3000, spl=0.9), Target(10_000, every=True)
+def _at(steps: int, **more: Any) -> Row:
+    return Row({"name": "5x5"}, steps, steps, steps, **more)
+
+
 ROWS = {
-    "2D 5x5": _row("5x5", *PLANAR),
-    "2D triangle": _row("triangle", *PLANAR),
-    "2D pentagon": _row("pentagon", *PLANAR),
-    "3D": _row("capsules", Target(10_000), dim=3),
-    "4D": _row("capsules", Target(20_000), dim=4),
-    "6D": _row("capsules", Target(200_000, reach=0.9), dim=6),
-    "256 nodes": _row("5x5", Target(40_000), side=16),
-    "corridors 0.8 wide": _row("capsules", Target(15_000), dim=2, half_width=0.4),
-    "first radius 0.3": Row({"name": "5x5"}, [Target(15_000)], config={"first_radius": 0.3}),
-    "first radius 7.5": Row({"name": "5x5"}, [Target(15_000)], config={"first_radius": 7.5}),
-    "swap at 5000": _row("5x5", Target(10_000), swap_at=5000),
-    "action noise 0.2": _row("5x5", Target(5000, reach=0.97), noise=0.2),
-    "unit 1000 and origin 1e10": _row("5x5", Target(5000), unit=1000.0, offset=1e10),
-    "unit 0.001": _row("5x5", Target(5000), unit=0.001),
-    "axes 13 to 1": _row("5x5", Target(5000), unit=(13.0, 1.0)),
-    "loops": _row("loops", Target(10_000)),
-    "obstacles": _row("obstacles", Target(10_000)),
-    "one-way": _row("one-way", Target(10_000)),
-    "two-rooms": _row("two-rooms", Target(30_000)),
-    "half the vertices of step 3000": Row({"name": "5x5"}, [Target(10_000)], params={"half_of": 3000}),
-    "half the vertices of step 10000": Row({"name": "5x5"}, [Target(10_000)], params={"half_of": 10_000}),
+    "2D 5x5": _soon("5x5", 2000, seeds=10),
+    "2D triangle": _soon("triangle", 3000),
+    "2D pentagon": _soon("pentagon", 3000),
+    "2D 5x5 at 5,000 steps": _at(5000, spl=0.9),
+    "3D": _soon("capsules", 6000, dim=3),
+    "4D": _soon("capsules", 14_000, dim=4),
+    "corridors 0.8 wide": _soon("capsules", 6000, dim=2, half_width=0.4),
+    "256 nodes": _soon("5x5", 30_000, side=16),
+    "2D 5x5, 64 bodies": _soon("5x5", 450, bodies=CROWD),
+    "4D, 64 bodies": _soon("capsules", 1500, bodies=CROWD, dim=4),
+    "6D, 64 bodies": _soon("capsules", 6000, seeds=1, bodies=CROWD, dim=6)._replace(target=None),
+    "swap at 5,000": Row({"name": "5x5", "swap_at": 5000}, 10_000, 6000, 15_000),
+    "action noise 0.2": _soon("5x5", 5000, noise=0.2),
+    "loops": _soon("loops", 10_000)._replace(first=1000),
+    "obstacles": _soon("obstacles", 10_000)._replace(first=1000),
+    "one-way": _soon("one-way", 10_000)._replace(first=1000),
+    "two-rooms": _soon("two-rooms", 30_000)._replace(first=1000),
+    "half the vertices of step 3,000": _at(10_000, half_of=3000, seeds=3),
 }
-MAP_TARGET, MAP_CHECKPOINTS = Target(30_000, spl=0.85), {"every": 2000, "until": 400_000}
+
+
+def _map_rows(name: str, path: Path) -> dict[str, Row]:
+    world = pickle.dumps(load_maze(path))
+    return {
+        f"map {name}": Row(world, None, 2000, 150_000, seeds=3),
+        f"map {name}, 64 bodies": Row(world, None, 200, 10_000, seeds=3, bodies=CROWD),
+    }
 
 
 def find_maps(paths: Sequence[Path]) -> dict[str, Path]:
@@ -98,63 +91,54 @@ def find_maps(paths: Sequence[Path]) -> dict[str, Path]:
 
 
 def conditions(options: Options) -> list[Condition]:
-    maps = {
-        f"map {name}": Row(pickle.dumps(load_maze(path)), [MAP_TARGET], params=MAP_CHECKPOINTS)
-        for name, path in find_maps(options.maps).items()
-    }
-    chosen = []
-    for name, row in (ROWS | maps).items():
-        params: dict[str, Any] = {
-            "world": row.world,
-            "budgets": [each.steps for each in row.targets],
-            "pairs": 100,
-            **row.params,
-        }
+    rows, chosen = dict(ROWS), []
+    for name, path in find_maps(options.maps).items():
+        rows |= _map_rows(name, path)
+    for name, row in rows.items():
+        params = {key: getattr(row, key) for key in ("world", "first", "limit", "bodies", "half_of")}
+        params |= {"config": ARMSConfig(), "pairs": 100}
         if options.quick:
-            params |= {"budgets": [QUICK_STEPS], "pairs": 2} | dict.fromkeys(row.params, QUICK_STEPS // 2)
-            params["world"] = hastened(row.world)
-        for preset, make, seeds in (("default", ARMSConfig, 8), ("paper", ARMSConfig.paper, PAPER_SEEDS)):
-            own = params | {"config": make(**row.config)}
-            chosen.append(Condition(f"{name}, {preset}", maze_trial, own, 1 if options.quick else seeds))
+            params |= {"world": hastened(row.world), "first": QUICK_TICKS, "limit": QUICK_TICKS, "pairs": 2}
+            params["half_of"] = row.half_of and QUICK_TICKS
+        chosen.append(Condition(f"{name}, default", maze_trial, params, 1 if options.quick else row.seeds))
     return chosen
 
 
 def report(results: Results, options: Options) -> Iterator[RenderableType]:
-    rows = table(
-        "Learning",
-        *("World", "Steps", "Target", "Met", "Seeds", "Reach", "Worst seed", "SPL", "Vertices"),
-        *("Paper preset's reach", "Its seeds"),
-        caption="(Q1, median, Q3) over seeds. Each seed has a generated maze of its own.",
-    )
-    firsts = table("Steps to master a map", "Map", "Default", "Paper preset")
-    firsts.caption = f"The first checkpoint with reach ≥ {MASTERY}."
-    for name in dict.fromkeys(name.rpartition(", ")[0] for name, trials in results.items() if trials):
-        ours, papers = (results.get(f"{name}, {preset}", []) for preset in ("default", "paper"))
-        targets = ROWS[name].targets if name in ROWS else [MAP_TARGET]
-        for index, target in enumerate([None] if options.quick else targets):
-            rows.add_row(
-                name, *_cells(target, *([t["scores"][index] for t in each] for each in (ours, papers)))
-            )
-        if name not in ROWS:
-            firsts.add_row(
-                name, *(steps_until(column(t, "mastered")) if t else NOTHING for t in (ours, papers))
-            )
-    yield rows
-    if firsts.row_count:
-        yield firsts
+    columns = "Seeds", "Ticks to mastery", "Worst seed", "SPL then", "Vertices"
+    caption = f"Medians, at the first checkpoint with reach ≥ {MASTERY}. With one body a tick is a step."
+    mazes = table("Learning", "World", *columns, "Target", "Met", caption=caption)
+    maps = table("Steps to master a map", "Map", *columns, caption=caption)
+    for condition, trials in results.items():
+        name = condition.removesuffix(", default")
+        if trials and name in ROWS:
+            row = ROWS[name]
+            target = cell(row.target, ",") + (f", SPL {row.spl:.2f}" if row.spl else "")
+            mazes.add_row(name, *cells(trials), target, NOTHING if options.quick else _met(row, trials))
+        elif trials:
+            maps.add_row(name.removeprefix("map "), *cells(trials))
+    yield from (each for each in (mazes, maps) if each.row_count)
 
 
-def _cells(target: Target | None, ours: Sequence[Figures], papers: Sequence[Figures]) -> list[str]:
-    reach = column(ours, "reach")
+def ticks_of(trials: Sequence[Figures]) -> list[float]:
+    """When each seed had mastered its maze; infinite if it had not by the last checkpoint."""
+    return [figures["mastered"] or math.inf for figures in trials]
+
+
+def cells(trials: Sequence[Figures]) -> list[str]:
+    """The seeds, the median and the worst ticks to mastery, and the median SPL and vertices."""
+    ticks, worst = ticks_of(trials), min(trials, key=lambda figures: figures["reach"])
     return [
-        f"{(ours or papers)[0]['steps']:,}",
-        str(target or NOTHING),
-        verdict(target.met(ours) if target and ours else None),
-        str(len(ours)),
-        quartiles(reach),
-        cell(min(reach, default=None)),
-        quartiles(column(ours, "spl")),
-        cell(median(column(ours, "vertices")), ",.0f"),
-        quartiles(column(papers, "reach")),
-        str(len(papers)),
+        str(len(trials)),
+        "never" if (middle := statistics.median(ticks)) == math.inf else f"{middle:,.0f}",
+        f"reach {worst['reach']:.2f} at {worst['ticks']:,}" if max(ticks) == math.inf else f"{max(ticks):,}",
+        cell(median(column(trials, "spl"))),
+        cell(median(column(trials, "vertices")), ",.0f"),
     ]
+
+
+def _met(row: Row, trials: Sequence[Figures]) -> str:
+    if row.target is None:
+        return NOTHING
+    soon = statistics.median(ticks_of(trials)) <= row.target
+    return verdict(soon and statistics.median(column(trials, "spl")) >= row.spl)

@@ -1,9 +1,9 @@
-"""The trials of the maze suites: learn, and be scored at checkpoints."""
+"""The trial of the maze suites: learn until a frozen agent has mastered the maze."""
 
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any, cast
 
@@ -11,11 +11,15 @@ import gymnasium as gym
 
 from hebbgraph.envs import WORLDS, Maze
 from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.models.search.frontier import FrontierSearch
+from hebbgraph.models.search.tuning import Tuning
 from hebbgraph.train import evaluate, learn
 
+from .clock import Stopwatch
 from .suite import Figures
 
 MASTERY = 0.99  # the reach at which a maze counts as learnt
+GROWTH = 1.1  # from one checkpoint to the next
 
 World = Mapping[str, Any] | bytes
 """A built-in world's ``name`` with its arguments, or a pickled maze, so that workers need no map file."""
@@ -38,70 +42,60 @@ def maze_trial(
     seed: int,
     world: World,
     config: ARMSConfig,
-    budgets: Sequence[int],
+    first: int,
+    limit: int,
     pairs: int,
-    every: int | None = None,
+    bodies: int = 1,
     half_of: int | None = None,
-    until: int = 0,
+    tuning: Tuning | None = None,
 ) -> Figures:
-    """Learn a maze. The other arguments are those of :func:`score_learning`.
+    """Score the agent after ``first`` ticks and then after every tenth more, up to mastery or ``limit``.
 
     Args:
         half_of: Cap the vertices at half of what an uncapped twin has after this many steps.
-        until: Past the budgets, go on by a tenth at a time until the maze is mastered or this many steps.
+        tuning: Other constants for the search.
+
+    Returns:
+        The tick at which it had ``mastered`` the maze, or None; its last scores on ``pairs`` trips; its
+        ``ticks`` and ``vertices`` then; and the CPU ``seconds`` that learning took.
     """
     if half_of:
         env = make_world(world, seed)
         twin = learn(ARMS.for_env(env, config, seed=seed), env, half_of)
         config = replace(config, max_vertices=max(2, twin.segraph.n_vertices // 2))
-    env = make_world(world, seed)
-    agent = ARMS.for_env(env, config, seed=seed)
-    figures = score_learning(agent, env, budgets, pairs, every)
-    while figures["mastered"] is None and agent.steps < until:
-        learn(agent, env, max(round(agent.steps // 10, -3), 1000))
-        figures["mastered"] = agent.steps if has_mastered(agent, cast(Maze, env.unwrapped), pairs) else None
-    return figures
-
-
-def score_learning(
-    agent: ARMS, env: gym.Env, budgets: Sequence[int], pairs: int, every: int | None = None
-) -> Figures:
-    """The ``scores`` on ``pairs`` trips at each of the ``budgets``.
-
-    ``mastered`` is the first multiple of ``every`` steps at which the reach was ``MASTERY`` or more.
-    In a maze that is swapped, only the second layout counts.
-    """
-    maze, scores, mastered = cast(Maze, env.unwrapped), [], None
-    first_layout = maze.layout
-    checkpoints = range(every, max(budgets) + 1, every) if every else range(0)
-    for steps in sorted({*budgets, *checkpoints}):
-        learn(agent, env, steps - agent.steps)
-        final_layout = maze.swap is None or maze.layout is not first_layout
-        if mastered is None and steps in checkpoints and final_layout and has_mastered(agent, maze, pairs):
-            mastered = steps
-        if steps in budgets:
-            score = asdict(evaluate(agent, env, pairs, agent.seed))
-            scores.append(score | {"steps": steps, "vertices": agent.segraph.n_vertices})
-    if not final_layout:
-        raise RuntimeError("the maze was never swapped, so the score would be that of the first layout")
-    return {"scores": scores, "mastered": mastered}
+    single = make_world(world, seed)
+    maze = cast(Maze, single.unwrapped)
+    if maze.swap is not None and maze.swap[0] > first:
+        raise ValueError("the first checkpoint is before the swap, so it would score the first layout")
+    learner = single if bodies == 1 else maze.vectorised(bodies)
+    agent, ticks, seconds = ARMS.for_env(learner, config, seed=seed), first, 0.0
+    if tuning is not None:
+        learn(agent, learner, first * bodies, callback=lambda step: step.agent.search is None)
+        cast(FrontierSearch, agent.search).retune(tuning)
+    while True:
+        watch = Stopwatch()
+        learn(agent, learner, ticks * bodies - agent.steps)
+        seconds += watch.seconds
+        if ticks == limit or _mapped(agent, maze, pairs):
+            score = evaluate(agent, maze, pairs, seed)
+            if ticks == limit or score.reach >= MASTERY:
+                break
+        ticks = min(max(int(float(f"{GROWTH * ticks:.2g}")), ticks + 1), limit)
+    figures = {"ticks": ticks, "vertices": agent.segraph.n_vertices, "seconds": seconds}
+    return {"mastered": ticks if score.reach >= MASTERY else None, **asdict(score), **figures}
 
 
 def has_mastered(agent: ARMS, maze: Maze, pairs: int) -> bool:
-    """Whether the reach is ``MASTERY`` or more.
+    """Whether the reach is ``MASTERY`` or more. A maze that is not yet mapped is not walked."""
+    return _mapped(agent, maze, pairs) and evaluate(agent, maze, pairs, agent.seed).reach >= MASTERY
 
-    To keep this cheap, a trip with no plan counts as failed, and the trips stop as soon as it cannot be.
-    """
-    problems = sorted(maze.problems(pairs, agent.seed), key=lambda problem: -problem.distance)
-    spare = (1 - MASTERY) * sum(problem.distance for problem in problems)
-    for problem in list(problems):
-        if agent.plan(maze.seen(problem.start), maze.seen(problem.goal)) is None:
-            spare -= problem.distance
-            if spare < 0:
-                return False
-            problems = [other for other in problems if other is not problem]
-    for problem in problems:
-        spare -= problem.distance * (1 - evaluate(agent, maze, seed=agent.seed, problems=[problem]).reach)
+
+def _mapped(agent: ARMS, maze: Maze, pairs: int) -> bool:
+    """Whether the agent has a plan for nine tenths of the trips, by weight. Some succeed without one."""
+    problems = maze.problems(pairs, agent.seed)
+    spare = sum(problem.distance for problem in problems) / 10
+    for start, goal, distance in problems:
+        spare -= distance * (agent.plan(maze.seen(start), maze.seen(goal)) is None)
         if spare < 0:
             return False
     return True

@@ -33,20 +33,25 @@ def test_quartiles():
     assert steps_until([1000, None, 2000, None, 3000]) == "(2,000, 3,000, never)"
 
 
-def test_the_learning_table_judges_the_median_and_the_worst_seed():
-    def trial(reach, spl):
-        return {"scores": [{"steps": n, "reach": reach, "spl": spl, "vertices": 9} for n in (3000, 10_000)]}
+def test_the_learning_table_judges_the_median_and_shows_the_worst_seed():
+    def shown(name, *mastered, spl=0.95):
+        trials = [
+            {
+                "mastered": ticks,
+                "ticks": ticks or 4000,
+                "reach": 1 if ticks else 0.5,
+                "spl": spl,
+                "vertices": 9,
+            }
+            for ticks in mastered
+        ]
+        (row,) = rows(next(learning.report({f"{name}, default": trials, "3D, default": []}, Options())))
+        return row["Ticks to mastery"], row["Worst seed"], row["Met"]
 
-    def verdicts(*trials):
-        results = {"2D 5x5, default": trials, "2D 5x5, paper": [trial(0.25, 0.1)], "3D, default": []}
-        shown = rows(next(learning.report(results, Options())))
-        assert {row["Paper preset's reach"] for row in shown} == {"0.250"}
-        return [row["Met"] for row in shown]
-
-    assert verdicts(trial(1, 0.95), trial(0.99, 0.9)) == ["yes", "yes"]
-    assert verdicts(trial(1, 0.95), trial(1, 0.95), trial(0.5, 0.4)) == ["yes", "NO"]
-    assert verdicts(trial(1, 0.8)) == ["NO", "yes"]
-    assert verdicts() == ["-", "-"]
+    assert shown("2D 5x5", 1500, 2000, None) == ("2,000", "reach 0.50 at 4,000", "yes")
+    assert shown("2D 5x5", 1500, 2100, 2200) == ("2,100", "2,200", "NO")
+    assert shown("2D 5x5", 1500, None) == ("never", "reach 0.50 at 4,000", "NO")
+    assert [shown("2D 5x5 at 5,000 steps", 5000, spl=spl)[2] for spl in (0.89, 0.9)] == ["NO", "yes"]
 
 
 def test_every_learning_world_can_be_made_and_differs_by_seed():
@@ -55,24 +60,26 @@ def test_every_learning_world_can_be_made_and_differs_by_seed():
         assert [p.distance for p in first] != [p.distance for p in second], name
 
 
-def test_the_first_checkpoint_of_mastery_is_that_of_full_scores():
+def test_a_trial_ends_at_the_first_checkpoint_of_mastery():
     world = {"name": "5x5", "side": 3}
+    figures = mazes.maze_trial(1, world, ARMSConfig(), 100, 2000, 8)
     env = mazes.make_world(world, 1)
-    agent = ARMS.for_env(env, seed=1)
-    reaches = {n: evaluate(learn(agent, env, 150), env, 8, 1).reach for n in range(150, 1501, 150)}
-    figures = mazes.maze_trial(1, world, ARMSConfig(), [1500], 8, every=150)
-    assert figures["mastered"] == min(n for n, reach in reaches.items() if reach >= 0.99) > 150
-    assert figures["scores"][0]["vertices"] == agent.segraph.n_vertices
+    agent = learn(ARMS.for_env(env, seed=1), env, round(figures["mastered"] / 1.3))
+    assert evaluate(agent, env, 8, 1).reach < 0.99
+    assert evaluate(learn(agent, env, figures["mastered"] - agent.steps), env, 8, 1).reach == figures["reach"]
+    assert (figures["reach"], figures["vertices"]) == (1, agent.segraph.n_vertices)
 
 
 def test_the_cap_is_half_of_the_uncapped_count():
-    free, capped = (mazes.maze_trial(0, {"name": "5x5"}, ARMSConfig(), [500], 1, half_of=n) for n in (0, 500))
-    assert 2 < capped["scores"][0]["vertices"] <= free["scores"][0]["vertices"] // 2
+    free, capped = (
+        mazes.maze_trial(0, {"name": "5x5"}, ARMSConfig(), 300, 300, 1, half_of=n) for n in (0, 300)
+    )
+    assert 2 < capped["vertices"] <= free["vertices"] // 2
 
 
-def test_a_swap_that_never_came_is_not_scored():
-    with pytest.raises(RuntimeError, match="never swapped"):
-        mazes.maze_trial(0, {"name": "5x5", "swap_at": 500}, ARMSConfig(), [50], 1)
+def test_a_swap_that_has_not_come_is_not_scored():
+    with pytest.raises(ValueError, match="before the swap"):
+        mazes.maze_trial(0, {"name": "5x5", "swap_at": 500}, ARMSConfig(), 50, 50, 1)
 
 
 def test_maps_are_known_by_their_content(bench, tmp_path):
@@ -82,7 +89,7 @@ def test_maps_are_known_by_their_content(bench, tmp_path):
     (tmp_path / "in/notes.md").write_text("not a map")
     assert len(learning.find_maps([tmp_path / "in", tmp_path / "in/a"])) == 2
 
-    flags = "--quick", "--only", "^map.*default", "--maps", tmp_path / "in/a"
+    flags = "--quick", "--only", "^map.*txt, default", "--maps", tmp_path / "in/a"
     status, out, log = bench(*flags)
     assert (status, "maps/mouse.txt" in log, "Steps to master" in out) == (0, True, True)
     assert bench(*flags)[2] == ""
@@ -93,8 +100,8 @@ def test_maps_are_known_by_their_content(bench, tmp_path):
 def test_an_ablation_changes_the_run(bench, saved):
     status, out, _ = bench("ablation", "--quick", "--only", "^5x5")
     default = saved()["5x5, default", 0]
-    assert (status, "Scores at the budget" in out) == (0, True)
-    assert sum(figures != default for figures in saved().values()) >= 2
+    assert (status, "exact fields" in out) == (0, True)
+    assert any(figures["vertices"] != default["vertices"] for figures in saved().values())
 
 
 def test_the_episode_log_agrees_with_gymnasiums():

@@ -8,35 +8,32 @@ from gymnasium.spaces import Box
 from scipy.spatial.distance import cdist
 from torch import nn
 
-from hebbgraph.models import ARMS, ARRIVED, GAVE_UP, MOVING, ARMSConfig, ProportionalController, Status
+from hebbgraph.models import ARMS, ARRIVED, GAVE_UP, MOVING, ProportionalController, Status
 from hebbgraph.train import evaluate, learn
 
 AROUND_THE_FENCE = [2, 2], [8, 2]
 
 
 @pytest.mark.parametrize(
-    ("options", "steps"),
+    ("options", "ticks"),
     [
-        ({"dtype": np.float64}, 1500),
-        ({"low": -0.5, "high": 2.0}, 3000),
-        ({"low": 0.0, "high": 4.0, "gain": 0.2, "wind": -0.4}, 1500),
-        ({"low": -np.inf, "high": np.inf}, 1500),
-        ({"wind": 0.08}, 2000),
-        ({"gain": 0.02, "inertia": 0.9}, 4000),
-        ({"limit": 40, "roaming": True}, 3000),
-        ({"limit": 5, "roaming": True}, 8000),
+        ({"dtype": np.float64}, 200),
+        ({"low": -0.5, "high": 2.0}, 400),
+        ({"low": 0.0, "high": 4.0, "gain": 0.2, "wind": -0.4}, 200),
+        ({"low": -np.inf, "high": np.inf}, 200),
+        ({"wind": 0.08}, 300),
+        ({"gain": 0.02, "inertia": 0.9}, 700),
+        ({"limit": 40, "roaming": True}, 300),
+        ({"limit": 5, "roaming": True}, 700),
     ],
     ids=["float64", "asymmetric", "positive", "unbounded", "wind", "momentum", "islands", "five steps"],
 )
-def test_it_learns_its_way_round_a_fence(yard, options, steps):
-    env = yard(**options)
-    agent = learn(ARMS.for_env(env, seed=0), env, steps)
-    assert env.trip(agent, *AROUND_THE_FENCE, limit=400)
+def test_it_learns_its_way_round_a_fence(yard, trained, options, ticks):
+    assert yard(**options).trip(trained(lambda: yard(**options), ticks), *AROUND_THE_FENCE, limit=400)
 
 
-def test_a_reset_is_no_edge_and_a_time_limit_no_failure(yard):
-    env = yard(limit=7, roaming=True)
-    arrays = learn(ARMS.for_env(env, seed=0), env, 2000).segraph.arrays()
+def test_a_reset_is_no_edge_and_a_time_limit_no_failure(yard, trained):
+    arrays = trained(lambda: yard(limit=7, roaming=True), 250).segraph.arrays()
     tails, heads = arrays["centres"][arrays["edges"].T]
     assert np.linalg.norm(heads - tails, axis=1).max() < 3
     assert arrays["failures"].sum() <= 0.02 * arrays["successes"].sum()
@@ -44,41 +41,50 @@ def test_a_reset_is_no_edge_and_a_time_limit_no_failure(yard):
 
 def test_a_start_outside_every_field_finds_its_way_in(yard):
     env = yard(limit=12)
-    agent = learn(ARMS.for_env(env, seed=0), env, 500)
+    agent = learn(ARMS.for_env(env, seed=0), env, 300)
     assert agent.plan([1.0, 9.8], [2.0, 2.0]) is None
     assert env.trip(agent, [1, 9.8], [2, 2])
 
 
-def test_a_goal_dict_gives_the_goal(yard):
-    env = yard(keyed=True, limit=120, roaming=True)
-    assert evaluate(learn(ARMS.for_env(env, seed=0), env, 2000), env, episodes=10).success == 1
+def test_a_goal_dict_gives_each_body_its_goal_in_training_and_after(yard):
+    envs, wins = gym.vector.SyncVectorEnv([lambda: yard(keyed=True, limit=100, roaming=True)] * 8), []
+    agent = learn(ARMS.for_env(envs), envs, 8 * 303)
+    learn(agent, envs, 8 * 100, callback=lambda step: wins.append(step.info.get("success", np.zeros(8))))
+    assert np.any(wins, 0).all()
+    assert evaluate(agent, yard(keyed=True, limit=100, roaming=True), episodes=10).success == 1
 
 
-@pytest.mark.parametrize("config", [ARMSConfig(), ARMSConfig(rewards="vertices")])
-def test_with_no_goal_it_goes_for_a_reward_that_ends_the_episode(yard, config):
-    env = yard(prize=[8, 2], limit=300)
-    score = evaluate(learn(ARMS.for_env(env, config, seed=0), env, 4000), env, episodes=3)
+def test_with_no_goal_it_goes_for_a_reward_that_ends_the_episode(yard, trained):
+    agent = trained(lambda: yard(prize=[8, 2], limit=300), 300)
+    score = evaluate(agent, yard(prize=[8, 2], limit=300), episodes=2)
     assert score.success == 1
     assert score.mean_return > 9.4
+    data = agent.segraph.arrays()
+    prizes = data["centres"][agent.segraph.prize.numpy()[data["vertices"]] > 0]
+    assert np.linalg.norm(prizes - [8, 2], axis=1).max() < 1
 
 
-def test_a_prize_lies_where_the_reward_was_earned(yard):
-    env = yard(prize=[8, 2], limit=300)
-    segraph = learn(ARMS.for_env(env, seed=0), env, 2500).segraph
-    prizes = [segraph.body.to_world(segraph.centre(vertex)) for vertex in segraph.prize.nonzero().flatten()]
-    assert prizes
-    assert np.linalg.norm(np.subtract(prizes, [8, 2]), axis=1).max() < 1
+def test_it_stays_where_a_reward_keeps_coming(yard, trained):
+    def make():
+        return yard(prize=[8, 2], ends=False, limit=200)
+
+    assert evaluate(trained(make, 400), make(), episodes=1).mean_return > 1400
 
 
-def test_it_stays_where_a_reward_keeps_coming(yard):
-    env = yard(prize=[8, 2], ends=False, limit=200)
-    assert evaluate(learn(ARMS.for_env(env, seed=0), env, 3000), env, episodes=2).mean_return > 1400
+def test_it_goes_round_ground_that_costs_reward(yard, trained):
+    class Bog(yard):
+        def step(self, action):
+            observation, reward, *rest = super().step(action)
+            return observation, reward - (3.5 < self.position[1] < 6 and self.position[0] < 3.2), *rest
+
+    agent = trained(lambda: Bog(prize=[2, 9], limit=300), 700)
+    assert evaluate(agent, Bog(prize=[2, 9], limit=300), episodes=1).mean_return > 8  # straight through is 4
 
 
 def test_exploring_fades_once_it_stops_paying(yard):
     env, wins = yard(prize=[3, 6], limit=300), []
-    learn(ARMS.for_env(env, seed=0), env, 6000, callback=lambda step: wins.append(step.terminated))
-    assert sum(wins[4000:]) > 1.3 * sum(wins[:2000])
+    learn(ARMS.for_env(env, seed=0), env, 2700, callback=lambda step: wins.append(step.terminated))
+    assert sum(wins[1800:]) > 1.3 * sum(wins[:900])
 
 
 class Homing(nn.Module):
@@ -98,9 +104,8 @@ class Homing(nn.Module):
 
 
 @pytest.mark.parametrize("make", [Homing, lambda: ProportionalController(gain=2.5, limit=1.0)])
-def test_a_users_controller_drives_the_agent(yard, make):
-    env = yard()
-    assert env.trip(learn(ARMS.for_env(env, controller=make()), env, 1500), *AROUND_THE_FENCE)
+def test_a_users_controller_drives_the_agent(yard, trained, make):
+    assert yard().trip(trained(yard, 200, controller=make()), *AROUND_THE_FENCE)
 
 
 def test_a_controller_that_misbehaves_is_named(yard):
@@ -113,15 +118,13 @@ def test_a_controller_that_misbehaves_is_named(yard):
 def test_a_state_function_picks_the_position_out(yard):
     space = Box(-np.inf, np.inf, (3, 2), np.float32)
     env = gym.wrappers.TransformObservation(yard(), lambda x: np.stack([0 * x, x, 0 * x]), space)
-    agent = learn(ARMS.for_env(env, state=lambda observation: observation[1]), env, 1500)
+    agent = learn(ARMS.for_env(env, state=lambda observation: observation[1]), env, 900)
     assert agent.plan(*AROUND_THE_FENCE).waypoints[:, 1].max() > 7
 
 
 def test_unsupported_envs_say_what_to_pass(yard):
     with pytest.raises(TypeError, match="Box of real-valued actions"):
         ARMS.for_env(gym.make("CartPole-v1"))
-    with pytest.raises(TypeError, match="not a vector env"):
-        ARMS.for_env(gym.make_vec("MountainCarContinuous-v0", 2))
     env = yard()
     env.observation_space = Box(0, 255, (8, 8, 3), np.uint8)
     with pytest.raises(TypeError, match="pass state="):
@@ -129,39 +132,39 @@ def test_unsupported_envs_say_what_to_pass(yard):
 
 
 @pytest.mark.filterwarnings("ignore:Evaluation environment")
-def test_stable_baselines_evaluates_the_agent(yard):
+def test_stable_baselines_evaluates_the_agent(yard, trained):
     evaluation = pytest.importorskip("stable_baselines3.common.evaluation")
-    env = yard(prize=[8, 2], limit=300)
-    agent = learn(ARMS.for_env(env, seed=0), env, 2500)
+    agent = trained(lambda: yard(prize=[8, 2], limit=300), 300)
     assert evaluation.evaluate_policy(agent, yard(prize=[8, 2], limit=300), 3)[0] > 9.4
     assert agent.training
-    with pytest.raises(ValueError, match="batch of one"):
-        agent.predict(np.zeros((2, 2)))
 
 
-def test_it_solves_a_real_point_maze():
+def test_it_solves_a_real_point_maze(trained):
     pytest.importorskip("gymnasium_robotics")
-    env = gym.make("PointMaze_UMaze-v3")
-    assert evaluate(learn(ARMS.for_env(env, seed=0), env, 6000), env, episodes=8).success == 1
+    agent = trained(lambda: gym.make("PointMaze_UMaze-v3"), 700)
+    assert evaluate(agent, gym.make("PointMaze_UMaze-v3"), episodes=8).success == 1
 
 
 @pytest.mark.parametrize("keyed", [False, True])
-def test_it_learns_to_keep_out_of_a_hazard(yard, keyed):
+def test_it_learns_to_keep_out_of_a_hazard(yard, trained, keyed):
     class Pit(yard):
         def step(self, action):
             observation, _, _, truncated, info = super().step(action)
             fell = bool(np.linalg.norm(self.position - [2, 5]) < 1.2)
             return observation, -1.0 * fell, fell, truncated, info
 
-    env = Pit(limit=200, keyed=keyed)
-    waypoints = learn(ARMS.for_env(env, seed=0), env, 2500).plan([2, 2], [2, 8]).waypoints
-    assert (waypoints - torch.tensor([2, 5])).norm(dim=1).min() > 1.1
+    agent, env, falls = trained(lambda: Pit(limit=200, keyed=keyed), 400), Pit(keyed=keyed), []
+    step = env.step
+    env.step = lambda action: falls.append(step(action)[2])
+    env.reset(seed=0)
+    assert env.trip(agent, [2, 2], [2, 8])
+    assert not any(falls)
 
 
-@pytest.mark.parametrize("degrees", [0, 45, 90, 120])
+@pytest.mark.parametrize("degrees", [0, 120])
 def test_a_frozen_agent_tries_for_a_goal_up_to_twelve_steps_beyond_its_fields(yard, degrees):
     env, start = yard(gain=0.05, limit=8), np.array([2.0, 2.0])
-    agent = learn(ARMS.for_env(env, seed=0), env, 400)
+    agent = learn(ARMS.for_env(env, seed=0), env, 250)
     fields, heading = agent.segraph.arrays(), np.radians(degrees)
     ray = start + np.arange(0, 3, 0.01)[:, None] * [np.cos(heading), np.sin(heading)]
     steps_beyond = (cdist(ray, fields["centres"]) - fields["radii"]).min(1) / env.gain

@@ -1,0 +1,130 @@
+"""Short seeded runs that fail if learning regresses."""
+
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist, pdist
+
+import hebbgraph as hg
+from hebbgraph.envs import WORLDS, load_maze
+from hebbgraph.models import ARMS, ARMSConfig
+from hebbgraph.models.search import routing
+from hebbgraph.train import evaluate, learn
+
+
+def run(world, ticks, config=None, bodies=32, **options):
+    envs = gym.make_vec(WORLDS[world], bodies, **options)
+    return learn(ARMS.for_env(envs, config, seed=0), envs, bodies * ticks), envs
+
+
+def test_one_body_masters_a_maze_in_two_thousand_steps():
+    env = gym.make(WORLDS["5x5"])
+    assert evaluate(learn(ARMS.for_env(env, seed=0), env, 2000), env, pairs=25).reach == 1
+
+
+@pytest.mark.parametrize(
+    ("world", "options", "changes", "ticks"),
+    [
+        ("pentagon", {"unit": 1000.0, "offset": 1e10}, {}, 500),
+        ("5x5", {"unit": (13.0, 1.0)}, {"first_radius": 90.0}, 500),
+        ("5x5", {"noise": 0.2}, {}, 600),
+        ("5x5", {"side": 3}, {"fields": "exact", "planner": "scipy"}, 250),
+        ("capsules", {"dim": 3, "nodes": 10}, {}, 400),
+        ("capsules", {"dim": 2, "nodes": 8, "half_width": 0.4}, {}, 500),
+        ("one-way", {}, {}, 600),
+    ],
+)
+def test_the_default_agent_masters(world, options, changes, ticks):
+    score = evaluate(*run(world, ticks, ARMSConfig(**changes), **options), pairs=25)
+    assert score.reach >= 0.97
+    assert score.spl >= 0.7
+
+
+def test_it_cuts_corners(master):
+    agent, maze = master
+    assert evaluate(agent, maze, pairs=40).spl > 0.85  # the centre line scores 0.71
+
+
+def test_it_finds_its_way_among_thin_walls(tmp_path):
+    """A comb of hairpins, in which every probe that fails was heading for another corridor."""
+    rows = ["o---" * 6 + "o"]
+    for row in range(6):
+        between = ["o---"] * 6
+        between[5 * (row % 2)] = "o   " if row < 5 else "o---"
+        rows += ["|" + " " * 23 + "|", "".join(between) + "o"]
+    (tmp_path / "comb.txt").write_text("\n".join(rows))
+    envs = load_maze(tmp_path / "comb.txt", num_envs=16)
+    assert evaluate(learn(ARMS.for_env(envs), envs, 16 * 500), envs, pairs=30).reach >= 0.97
+
+
+def test_it_recovers_when_the_walls_change():
+    env = gym.make(WORLDS["5x5"], side=3, swap_at=800)
+    agent = learn(ARMS.for_env(env, seed=0), env, 800)
+    assert evaluate(agent, env, pairs=8).reach < 0.8
+    assert evaluate(learn(agent, env, 1700), env, pairs=25).reach >= 0.97
+
+
+def test_it_keeps_its_reach_at_the_vertex_cap():
+    agent, envs = run("5x5", 900, ARMSConfig(max_vertices=60), bodies=16)
+    assert agent.segraph.n_vertices == len(agent.segraph.arrays()["radii"]) == 60
+    assert evaluate(agent, envs, pairs=25).reach >= 0.97
+
+
+def test_fields_keep_getting_finer_everywhere():
+    envs = load_maze(np.ones((8, 8), bool), num_envs=16)
+    agent, grid = ARMS.for_env(envs, seed=0), np.random.default_rng(0).uniform(0, 8, (500, 2))
+    holes = [
+        cdist(grid, learn(agent, envs, 16 * ticks).segraph.arrays()["centres"]).min(1).max()
+        for ticks in (80, 500)
+    ]
+    assert holes[1] < 0.6 * holes[0]
+
+
+def test_bodies_that_find_one_place_together_make_one_vertex():
+    agent, _ = run("5x5", 100, bodies=256)
+    assert pdist(agent.segraph.arrays()["centres"]).min() > 0.4
+
+
+def test_waves_over_nearby_edges_serve_as_well(monkeypatch):
+    monkeypatch.setattr(routing, "PATCH", 3)
+    env = gym.make(WORLDS["5x5"], side=3)
+    agent = learn(ARMS.for_env(env, seed=0), env, 900)
+    assert agent.segraph.n_vertices > 8 * routing.PATCH
+    assert evaluate(agent, env, pairs=10).reach == 1
+
+
+def covered(callback=None):
+    """The share of a small maze that has a vertex nearby after a short run. No frozen policy is involved."""
+    env = gym.make(WORLDS["5x5"], side=3)
+    agent = learn(ARMS.for_env(env, seed=0), env, 700, callback=callback)
+    nodes = 6.0 * np.indices((3, 3)).reshape(2, -1).T
+    return (cdist(nodes, agent.segraph.arrays()["centres"]).min(1) < 2.6).mean()
+
+
+def test_the_short_run_covers_its_maze():
+    assert covered() == 1
+
+
+@pytest.mark.parametrize("memory", ["segraph.fields", "search.surveyor.failures"])
+def test_learning_needs_the_memories(memory):
+    def silence(step):
+        if step.agent.search is not None:
+            step.agent.get_submodule(memory).weight.zero_()
+
+    assert covered(silence) < 0.7
+
+
+def test_learning_needs_the_hops_through_the_graph(monkeypatch):
+    def nowhere(self, among, hops):
+        return torch.full(among.shape, math.inf).index_fill(1, torch.tensor(0), 0)
+
+    monkeypatch.setattr(hg.GraphMemory, "within", nowhere)
+    assert covered() < 0.7
+
+
+def test_learning_needs_the_waves(monkeypatch):
+    monkeypatch.setattr(hg.WavePathfinder, "cost_to_go", lambda self, graph, times, until=None: times.clone())
+    assert covered() < 0.7
