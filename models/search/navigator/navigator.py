@@ -20,6 +20,7 @@ from torch.linalg import vector_norm
 from torch.nn.functional import normalize, pad
 
 from hebbgraph import Edges, WavePathfinder
+from hebbgraph.fields import RIM
 
 from ...body.rows import Rows, along
 from ...body.signals import Move, Sight, Status
@@ -33,7 +34,7 @@ from .walls import Walls
 
 SIGHT = 4.0  # units: the furthest that the target slides ahead; more cuts closer, and meets more walls
 SLIDE = 1 / 3  # units by which it slides between two looks at the line to it
-LOOKS = 3  # such looks in a step
+LOOKS = 4  # such looks in a step
 PASSING = 0.5  # units from the target at which it slides on, clear or not
 BUMPS = 3  # after which a body goes from centre to centre
 BEYOND = 0.27  # units ahead of a body at which it places the wall that stopped it
@@ -65,7 +66,7 @@ class Navigator(Guide):
     costs: Tensor  # (V, D) of each vertex's edges, toward a goal; infinite for padding
     counts: Tensor  # 1 to LOOKS
     slides: Tensor
-    homes: Tensor  # (V,) whether a body may begin its route there
+    homes: Tensor  # (V,) whether a route may begin or end there: it has been visited, and its field holds it
     reward: Waves | None  # the wave from reward, if any is known
     reward_costs: Tensor  # (V, D)
     reward_ends: Tensor  # (V,) the cost of ending at each vertex
@@ -104,7 +105,8 @@ class Navigator(Guide):
         self.register_buffer("slides", SLIDE * self.counts)
         self.register_buffer("costs", table(edges.cost))
         homes = segraph.visits > 0 if routes.prizes is None else (segraph.visits > 0) & ~routes.prizes
-        self.register_buffer("homes", homes[vertices])
+        held = segraph.fields.read(vertices[:, None], self.locator.centres)[:, 0] >= RIM
+        self.register_buffer("homes", homes[vertices] & held)
         self.add_module("reward", None)
         if routes.toward_reward is not None and routes.rewards is not None:
             cost, ends = routes.toward_reward[slots].float(), routes.rewards[vertices].float()
