@@ -52,15 +52,17 @@ def million_trial(seed: int, points: int, n_cells: int) -> Figures:
 
 def sequence_trial(seed: int, batch: int, length: int, delta: bool) -> Figures:
     """Forward and backward, against causal attention. The layers differ, so only NaNs are looked for."""
-    rows = [torch.randn(batch, 1, length, 64, requires_grad=True) for _ in range(3)]
+    queries, keys, values = rows = [torch.randn(batch, 1, length, 64, requires_grad=True) for _ in range(3)]
     rate = [torch.rand(batch, 1, length, requires_grad=True)] if delta else []
     pull = torch.randn_like(rows[0])
 
     def ours() -> tuple[Tensor, ...]:
-        return torch.autograd.grad(causal_recall(*rows, *rate)[0], rows + rate, pull)
+        return torch.autograd.grad(causal_recall(queries, keys, values, *rate)[0], rows + rate, pull)
 
     def theirs() -> tuple[Tensor, ...]:
-        return torch.autograd.grad(scaled_dot_product_attention(*rows, is_causal=True), rows, pull)
+        return torch.autograd.grad(
+            scaled_dot_product_attention(queries, keys, values, is_causal=True), rows, pull
+        )
 
     return race(Contest(ours, theirs, lambda grads, _: float(sum(grad.isnan().sum() for grad in grads))))
 

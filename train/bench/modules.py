@@ -39,22 +39,22 @@ def _races(options: Options) -> Iterator[_Race]:
         yield _Race(
             once(name, trial, HD, points=points, n_cells=n_cells, busy=busy), "torchhd", 1 if busy else target
         )
-    for batch, length, target in [(2, 64, 1 / 1.2)] if quick else [(16, 512, 1 / 1.2), (2, 8192, 4)]:
+    for batch, length, least in [(2, 64, 1 / 1.2)] if quick else [(16, 512, 1 / 1.2), (2, 8192, 4)]:
         for rule in ("additive", "delta"):
             name = f"causal_recall, {rule}, ({batch}, {length}, 64)"
             params = {"batch": batch, "length": length, "delta": rule == "delta"}
-            yield _Race(Condition(name, speed.sequence_trial, params, 1), "attention", target)
+            yield _Race(Condition(name, speed.sequence_trial, params, 1), "attention", least)
     count = 200 if quick else 10_000
     name = f"Which of {count:,} fields hold {count:,} points, N = 4,096"
     yield _Race(once(name, speed.holding_trial, count=count, n_cells=4096), "cdist", 1, 200)
     yield _Race(once(f"Link {100 * count:,} edges", speed.link_trial, count=100 * count), "scipy", 1 / 5)
     sizes = [100] if quick else [1000, 10_000]
-    for work, trial, target, counts in (
+    for work, search, least, counts in (
         ("Hops from 256 sources", speed.hops_trial, 2, sizes),
         ("One path", speed.path_trial, 1 / 15, sizes[:1]),
     ):
         for kind, size in itertools.product(("random", "grid", "maze"), counts):
-            yield _Race(once(f"{work}, {kind} of {size:,}", trial, kind=kind, size=size), "scipy", target)
+            yield _Race(once(f"{work}, {kind} of {size:,}", search, kind=kind, size=size), "scipy", least)
     name = f"Cost to go to 256 goals, grid of {sizes[-1]:,}"
     yield _Race(once(name, speed.cost_trial, size=sizes[-1], count=256), "scipy")
 
