@@ -67,7 +67,7 @@ def _carry_on(agent: ARMS, env: Any, steps: int) -> tuple[ARMS, LearnedControlle
         raise ValueError("only a learned controller keeps its steps: pass the env, to take some more")
     if (world := copy_of(env)) is None:
         raise ValueError(
-            "the env cannot be copied, and train_controller leaves it unchanged: pass one that gym.make made, "
+            "the env cannot be copied, and train_controller leaves it unchanged: pass one from gym.make, "
             "or let an agent with controller='learned' learn in it, and pass that agent alone"
         )
     twin, recorder = copy.deepcopy(agent), LearnedController(agent.spaces, capacity=steps).to(agent.device)

@@ -43,11 +43,13 @@ WORLDS = {
     "MountainCar 3": World("hebbgraph/MountainCar3-v0", {25_000: 88}, 5),
     "InvertedPendulum": World("InvertedPendulum-v5", {5000: 950}, 5, ("mujoco",)),
     "Reacher": World("Reacher-v5", {10_000: -5}, 50, ("mujoco",)),
-    "cartpole swing-up": World("shimmy:dm_control/cartpole-swingup-v0", {20_000: 800}, 5, ("shimmy", "dm_control")),
+    "cartpole swing-up": World(
+        "shimmy:dm_control/cartpole-swingup-v0", {20_000: 800}, 5, ("shimmy", "dm_control")
+    ),
     "FetchReach": World("gymnasium_robotics:FetchReach-v4", {3000: -3}, 50, ("gymnasium_robotics",)),
     "parking": World("highway_env:parking-v0", {15_000: 0.9}, 50, ("highway_env",), "success", 1),
     "teleport": World("ogbench:pointmaze-teleport-v0", {40_000: 0.8}, 50, ("ogbench",), "success", 1),
-}  # fmt: skip
+}
 SAC = {
     "Pendulum": (1000, 20_000),
     "MountainCar": (2000, 50_000),
@@ -61,7 +63,7 @@ QUICK = 450  # steps
 def control_trial(
     seed: int, world: str, marks: Sequence[int], episodes: int, config: ARMSConfig, horizon: int | None = None
 ) -> Figures:
-    """The frozen agent's scores after each number of steps. A ``horizon`` also takes the reward's values away."""
+    """The frozen agent's scores after each number of steps. With a ``horizon``, plans end on no value."""
     scores, seconds = [], 0.0
     with closing(gym.make(world)) as env:
         controller = None if horizon is None else LearnedController.for_env(env, seed=seed)
@@ -152,7 +154,7 @@ def _tasks(results: Results, quick: bool) -> Table:
     rows = table(
         "Control tasks",
         *("World", "Steps", "Figure", "Median", "Worst seed", "Seeds", "Target", "Met", "CPU s"),
-        caption="The frozen agent's mean over its episodes. CPU time is that of learning, the env's included.",
+        caption="The frozen agent's mean over its episodes. CPU time is of learning, with the env's.",
     )
     for name, world in WORLDS.items():
         for steps, target in ({QUICK: None} if quick else world.targets).items():
@@ -178,7 +180,7 @@ def _against_sac(results: Results) -> Table:
     rows = table(
         "Against SAC",
         *("World", "Return to reach", "Agent", "Seeds", "Steps", "CPU s"),
-        caption="The first score that meets the return: (Q1, median, Q3) of its steps, and its median CPU time.",
+        caption="At the first score that meets the return: (Q1, median, Q3) of steps, and median CPU time.",
     )
     for name in SAC:
         target = min(WORLDS[name].targets.values())

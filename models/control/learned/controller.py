@@ -89,7 +89,7 @@ class LearnedController(BatchController):
         return cls(Spaces.of(env, state), **options)
 
     @property
-    def _options(self) -> dict[str, int]:
+    def options(self) -> dict[str, int]:
         """The keywords that make a blank controller like this one."""
         return {"seed": self.seed, "updates": self.updates, "capacity": self.replay.capacity}
 
@@ -106,7 +106,7 @@ class LearnedController(BatchController):
     def reach(self) -> float:
         return self.skill.reach
 
-    def _check(self, spaces: Spaces) -> None:
+    def check(self, spaces: Spaces) -> None:
         """Refuse spaces of other sizes than it was made for."""
         if (sizes := Sizes.of(spaces)) != self.sizes:
             raise ValueError(
@@ -115,7 +115,7 @@ class LearnedController(BatchController):
             )
 
     def tune(self, spaces: Spaces, body: Body) -> None:
-        self._check(spaces)
+        self.check(spaces)
         super().tune(spaces, body)
         self._drivers.clear()
         least, most = self.settings.finest, self.settings.coarsest
@@ -273,9 +273,9 @@ class LearnedController(BatchController):
             return
         free = not model.facts.repeat or (self.updates and all(x.requires_grad for x in model.parameters()))
         if not model.facts.repeat:
-            model.facts.repeat = action_repeat(
-                self.replay.latest(len(self.replay)), self.sizes.state, settings
-            )
+            practice = self.replay.latest(len(self.replay))
+            model.facts.repeat, model.facts.stretch = action_repeat(practice, self.sizes.state, settings)
+            self._drivers.clear()
         if free and schedule.limit:
             model.facts.repeat = max(1, min(model.facts.repeat, schedule.limit // settings.choices))
         decisions = self.replay.decisions(model.facts.repeat)
@@ -307,7 +307,7 @@ class LearnedController(BatchController):
 
     def save(self, path: str | Path) -> None:
         """Write the network and its optimiser, but not the steps taken, to one safetensors file."""
-        header = {"spaces": asdict(self.spaces), "options": self._options}
+        header = {"spaces": asdict(self.spaces), "options": self.options}
         write(path, FORMAT, self._portable().state_dict(), header)
 
     @classmethod

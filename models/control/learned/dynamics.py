@@ -32,6 +32,7 @@ class Facts:
     """What the model was fitted to, beyond its units."""
 
     repeat: int = 0  # the steps in a decision; 0 for a model of single steps among walls, with no rewards
+    stretch: float = 1.0  # how many times longer a decision would be, were there no limit on the repeat
     plain: bool = False  # whether a step depends on the place and the action alone
     wraps: bool = False  # whether any axis does
     ends: bool = False  # whether an episode has ever terminated

@@ -31,7 +31,7 @@ def fit_offline(
     held_out, fitted = (rows.at(part) for part in order.tensor_split([max(len(order) // HELD_OUT, 1)]))
     model.origin.copy_(source.model.origin)
     if repeat:
-        model.facts.repeat = repeat
+        model.facts.repeat, model.facts.stretch = repeat, source.model.facts.stretch
         standardise_decisions(model, fitted, body)
         loss = fit_decisions(model, controller.fitter, fitted, updates, noise, settings)
     else:

@@ -32,20 +32,20 @@ class ReturnDriver(Driver):
 
     def __init__(self, model: Dynamics, spaces: Spaces, body: Body, settings: Settings) -> None:
         super().__init__(model, spaces, body, settings)
+        stretched = min(round(settings.horizon * model.facts.stretch), settings.farthest)
+        self.horizon = max(settings.horizon, stretched)
         with torch.device("cpu"):
-            times = torch.arange(settings.horizon)
+            times = torch.arange(self.horizon)
             colour = torch.linalg.cholesky(settings.colour ** (times[:, None] - times).abs()).float()
-            draws = colour @ Noise(0).normal(
-                DRAWS, settings.samples - 2, settings.horizon, model.sizes.action
-            )
+            draws = colour @ Noise(0).normal(DRAWS, settings.samples - 2, self.horizon, model.sizes.action)
             self.keep("draws", draws * torch.logspace(*TRIES, settings.samples - 2)[:, None, None])
 
     def blank(self, bodies: int) -> Rows:
-        plan = self.middle.new_zeros(bodies, self.settings.horizon, self.model.sizes.action)
+        plan = self.middle.new_zeros(bodies, self.horizon, self.model.sizes.action)
         return {"plan": plan, "age": self.middle.new_zeros(bodies, dtype=torch.long)}
 
     def fits(self, rows: Rows) -> bool:
-        return "age" in rows
+        return "age" in rows and rows["plan"].shape[1] == self.horizon
 
     def judge(self, rows: Rows, sight: Sight) -> tuple[Rows, Tensor, Tensor]:
         never = rows["age"] < 0
@@ -135,8 +135,9 @@ class ReturnDriver(Driver):
         return planner.optimise(self._dynamics(), cost, start, plans)[0]
 
 
-def action_repeat(steps: Batch, dim: int, settings: Settings) -> int:
-    """The steps in which the median one of ``dim`` axes moves by ``settings.stride`` standard deviations."""
+def action_repeat(steps: Batch, dim: int, settings: Settings) -> tuple[int, float]:
+    """The steps in which the median axis moves by a stride, up to a limit, and their ratio to that."""
     speeds = steps.effects[:, :dim].abs().quantile(0.5, 0) / steps.causes[:, :dim].std(0, correction=0)
     speeds = speeds[speeds.isfinite() & (speeds > 1e-6)]
-    return max(1, min(int(settings.stride / speeds.quantile(0.5)), settings.longest)) if len(speeds) else 1
+    wanted = max(1, int(settings.stride / speeds.quantile(0.5))) if len(speeds) else 1
+    return min(wanted, settings.longest), max(1.0, wanted / settings.longest)

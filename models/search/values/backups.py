@@ -24,7 +24,7 @@ class Transitions(NamedTuple):
 
 
 def back_up(edges: Transitions, values: Tensor, floor: Tensor, sweeps: int) -> Tensor:
-    """Value iteration from ``(Q, V)`` values: each becomes its best edge's worth, or its ``floor`` if more."""
+    """Value iteration from ``(Q, V)`` values: each becomes its best edge's worth, or its floor."""
     tails = edges.tails.expand(len(values), -1)
     for _ in range(sweeps):
         values = floor.scatter_reduce(1, tails, edges.worth(values), "amax")

@@ -171,7 +171,7 @@ class Ghosts(Rules):
         anchors["plan"] = plans[torch.arange(count, device=best.device), best]
 
     def _variations(self, best: Tensor) -> Tensor:
-        """``(V, ghosts, span, m)``: each vertex's best plan, the middle action, and changes from fine to bold."""
+        """``(V, ghosts, span, m)``: each vertex's best plan, the middle action, and changes to the first."""
         (count, span, actuators), others = best.shape, self.settings.ghosts - 2
         noise = (
             self.noise.normal(count, others, 1, actuators)

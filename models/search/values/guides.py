@@ -68,7 +68,7 @@ class ValueGuide(_Guide):
         rate: float,
         weight: float,
     ) -> None:
-        """``rate`` discounts a decision, in which the edges' costs are counted. ``weight`` scales the cost-to-go."""
+        """``rate`` discounts a decision, the edges' unit of cost. ``weight`` scales the cost-to-go."""
         super().__init__(segraph, settings, precision)
         self.rate, self.weight = rate, weight
         self.register_buffer("values", None if values is None else values[None].float())

@@ -206,10 +206,15 @@ class Hindsight(Rules):
         homes = alive.new_zeros(len(segraph.visits))
         homes[alive] = apart(centres, ending, pool, pool_ends).argmin(1)
         heads, tails = apart(points, ends, pool, pool_ends).argmin(1).chunk(2)
+        added = {
+            "visits": torch.ones_like(moves["steps"]),
+            "reward": moves["earned"],
+            "dwell": moves["steps"],
+        }
         columns = {
-            name: totals(homes, segraph.get_buffer(name).float(), size) + totals(heads, added, size)
-            for name, added in (("visits", torch.ones_like(moves["steps"])), ("reward", moves["earned"]), ("dwell", moves["steps"]))
-        }  # fmt: skip
+            name: totals(homes, segraph.get_buffer(name).float(), size) + totals(heads, more, size)
+            for name, more in added.items()
+        }
         prizes = totals(homes, (segraph.get_buffer("prize") * segraph.visits).float(), size)
         columns["prize"] = (prizes + totals(heads, moves["prize"], size)) / columns["visits"].clamp(min=1)
         edges = self._edges_and_moves(homes, tails, heads, distances(frame, moves["target"], pool).argmin(1))
@@ -225,7 +230,7 @@ class Hindsight(Rules):
     def _edges_and_moves(
         self, homes: Tensor, tails: Tensor, heads: Tensor, aims: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The ``(2, n)`` ends, and the successes, failures, weight, reward and steps, of all that is known."""
+        """The ``(2, n)`` ends of edges and moves, and their successes, failures, weight, reward and steps."""
         segraph, moves, graph = self.segraph, self.trail.rows, self.segraph.graph
         slots = graph.cost.isfinite().nonzero().view(-1)
         past = [segraph.get_buffer(x)[slots].float() for x in ("successes", "failures", "gain", "duration")]
