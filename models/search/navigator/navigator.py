@@ -40,7 +40,7 @@ BUMPS = 3  # after which a body goes from centre to centre
 BEYOND = 0.27  # units ahead of a body at which it places the wall that stopped it
 HEADWAY = 0.6  # units of its route that it must gain for its bumps to be forgiven
 DIRECT = 3.5  # units within which a body tries the straight line to its goal,
-ROUND = 1.25, 1.5  # if the route is no longer than this many times that line, plus so many units
+ROUND = 1.25, 1.5  # once if it is new, and when the route is under so many times as long plus so many units
 SHIFT = 0.5  # units by which a goal must move to count as a new one
 FRINGE = 0.1  # the least activation of a field that is worth trying for a goal
 HIDDEN = 0.1  # the share of it that counts where the field's vertex has met a wall on the way there
@@ -158,7 +158,7 @@ class Navigator(Guide):
         if not skip or (rows["detour"] > NONE).any():
             ends, costs = (self.reward_ends, self.reward_costs) if goal is None else (None, self.costs)
             rows |= self.detours(rows, rows["waypoint"] - 1, costs, ends, rows["anchor"] - 1)
-        return self._steer(rows, here, goal, arrived, fresh | gave_up)
+        return self._steer(rows, here, goal, arrived, changed, fresh | gave_up)
 
     def _distance(self, to: Tensor, start: Tensor) -> Tensor:
         return vector_norm(self.frame.difference(to, start), dim=-1)
@@ -272,7 +272,7 @@ class Navigator(Guide):
         return usual.where(rows["detour"] == NONE, round_about.long())
 
     def _steer(
-        self, rows: Rows, here: Tensor, goal: Tensor | None, arrived: Tensor, restart: Tensor
+        self, rows: Rows, here: Tensor, goal: Tensor | None, arrived: Tensor, changed: Tensor, restart: Tensor
     ) -> tuple[Rows, Move, Tensor]:
         """Move the target along the route, and choose among it, the goal itself and standing still."""
         vertex, direct, slid = rows["waypoint"] - 1, rows["direct"], rows["slid"]
@@ -324,9 +324,8 @@ class Navigator(Guide):
             route = remaining + self._distance(goal, self._centres(rows["anchor"] - 1))
             tempted = away < SLIDE
             if cutting:
-                tempted = tempted | (
-                    clear[:, -1] & (away < DIRECT) & (~routed | (route < ROUND[0] * away + ROUND[1]))
-                )
+                likely = changed | ~routed | (route < ROUND[0] * away + ROUND[1])
+                tempted = tempted | (clear[:, -1] & (away < DIRECT) & likely)
             rows["direct"] = direct = direct | at_end | (tempted & loose)
             target, holding = goal.where(direct[:, None], target), ~routed | direct
             status = torch.where(direct | (routed & (rows["detour"] != BLOCKED)), EN_ROUTE, NO_ROUTE)
