@@ -43,7 +43,7 @@ def make_controller(controller: nn.Module | str | os.PathLike | None, spaces: Sp
         raise TypeError("controller must be an nn.Module with the methods begin, forward and outcome")
     for part in controller.modules():
         if isinstance(part, LearnedController):
-            part._check(spaces)
+            part.check(spaces)
     return controller
 
 
@@ -75,7 +75,7 @@ def describe_controller(controller: nn.Module) -> dict[str, Any] | None:
         options = {name: getattr(controller, name) for name in ("gain", "limit", "patience")}
         return {"kind": "proportional", **options}
     if type(controller) is LearnedController:
-        return {"kind": "learned", **controller._options}
+        return {"kind": "learned", **controller.options}
     if type(controller) is Handover:
         given, learner = describe_controller(controller.given), describe_controller(controller.learner)
         return {"kind": "handover", "given": given, "learner": learner} if given and learner else None

@@ -1,6 +1,7 @@
 """``public-api.txt`` is what releases have promised. A line may gain optional arguments, and never goes."""
 
 import inspect
+import math
 import pkgutil
 import re
 from functools import reduce
@@ -9,14 +10,21 @@ from pathlib import Path
 
 import gymnasium as gym
 import pytest
+import torch
 
 from hebbgraph.envs import WORLDS
 from hebbgraph.models import ARMS
 from hebbgraph.train import cli, learn
 
-TEXT = Path(__file__).with_name("public-api.txt").read_text(encoding="utf-8")
-LINES = [line for line in TEXT.splitlines() if line and not line.startswith("#")]
+HERE = Path(__file__).parent
 PACKAGES = ("", ".testing", ".models", ".envs", ".train", ".train.plots")
+
+
+def read(path):
+    return [line for line in path.read_text(encoding="utf-8").splitlines() if line and line[0] != "#"]
+
+
+LINES = read(HERE / "public-api.txt")
 
 
 def starting(*prefixes):
@@ -27,6 +35,54 @@ def call(function):
     """A signature without its annotations and its ``self``."""
     given = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
     return str(inspect.Signature([each.replace(annotation=each.empty) for each in given]))
+
+
+def promises(lines):
+    """Each name with its parameters, if it is called; and each world, and each flag of each command."""
+    found = {}
+    for line in lines:
+        if line.startswith("hebbgraph "):
+            _, command, *flags = line.split()
+            found |= {f"{command} {flag}": None for flag in flags}
+        else:
+            name, called, rest = line.partition("(")
+            function = called and eval(f"lambda {rest[:-1]}: None", {"torch": torch, "inf": math.inf})
+            found[name] = list(inspect.signature(function).parameters.values()) if called else None
+    return found
+
+
+def still_serves(old, new):
+    """Whether every call that the old parameters took means the same to the new ones."""
+    if old is None:
+        return True
+    positional = [each for each in old if each.kind is each.POSITIONAL_OR_KEYWORD]
+    return (
+        new is not None
+        and new[: len(positional)] == positional
+        and all(each in new for each in old)
+        and all(each in old or each.default is not each.empty for each in new)
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "serves"),
+    [
+        ("f(a, b=1, d=0, *, c=2, e=3)", True),
+        ("f(a, d=0, b=1, *, c=2)", False),
+        ("f(a, b=2, *, c=2)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f", False),
+    ],
+)
+def test_only_optional_arguments_may_be_gained(new, serves):
+    assert still_serves(promises(["f(a, b=1, *, c=2)"])["f"], promises([new])["f"]) == serves
+
+
+@pytest.mark.parametrize("release", sorted(HERE.glob("public-api-*.txt")), ids=lambda path: path.stem)
+def test_what_a_release_promised_still_holds(release):
+    now, then = promises(LINES), promises(read(release))
+    assert [name for name, old in then.items() if name not in now or not still_serves(old, now[name])] == []
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +96,8 @@ def live():
         "cells": segraph.fields.cells,
         "graph": segraph.graph,
         "body": segraph.body,
+        "frame": agent.controller.frame,
+        "mazes": env.unwrapped.vectorised(2),
     }
     return parts | {"agent": agent, "maze": env.unwrapped, "spaces": agent.spaces}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ EXTRAS = {
     "dask": Extra("cluster", "dask"),
     "distributed": Extra("cluster", "distributed"),
 }
+NEED_LABMAZE = {"ogbench", "dm_control"}  # it has no wheel for Python 3.13, where the extras leave these out
 
 
 class MissingExtraError(ImportError):
@@ -35,6 +37,8 @@ def advice(user: str, *modules: str) -> str:
     """One line that says what to install."""
     libraries = " and ".join(EXTRAS[module].distribution for module in modules)
     extras = ",".join(sorted({EXTRAS[module].name for module in modules}))
+    if sys.version_info >= (3, 13) and not NEED_LABMAZE.isdisjoint(modules):
+        libraries += ", and so Python 3.12 or earlier"
     return f"{user} needs {libraries}: pip install 'hebbgraph[{extras}]'"
 
 

@@ -266,7 +266,7 @@ class LearnedController(BatchController):
             cut = steps.last if steps.terminated is None else steps.last & ~steps.terminated
             schedule.limit = max(schedule.limit, int((rows["age"] * cut).max()))
         if skill.ready:
-            due = max(settings.refit * model.facts.repeat, settings.ageing * self.replay.written)
+            due = max(settings.refit * model.facts.repeat, settings.ageing * len(self.replay))
             if schedule.fresh < due or schedule.waited < 2 * model.facts.repeat:
                 return
         elif self.replay.written < settings.practice or schedule.ticks < 2 * settings.hold:
