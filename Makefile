@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.core
 	$(BIN)/hebbgraph explore 5x5 --steps 10000 --out runs/demo --overwrite
@@ -14,6 +14,9 @@ test: $(VENV)/.all
 lint: $(VENV)/.all
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+docs: $(VENV)/.all
+	$(BIN)/mkdocs build --strict
 
 # The tested torch comes first, so that no other package chooses one.
 $(VENV)/.torch: constraints.txt
@@ -26,5 +29,5 @@ $(VENV)/.core: $(VENV)/.torch pyproject.toml
 	touch $@
 
 $(VENV)/.all: $(VENV)/.torch pyproject.toml
-	$(PIP) --editable '.[dev,baselines,robotics,cluster,export]'
+	$(PIP) --editable '.[dev,baselines,robotics,control,cluster,export,docs]'
 	touch $(VENV)/.core $@

@@ -19,7 +19,7 @@ if _TYPE_CHECKING:
     from .vertex_memory import VertexMemory
     from .waves import WavePathfinder
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BandCells",
     "Binding",
