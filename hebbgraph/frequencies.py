@@ -81,7 +81,7 @@ def periodic_speeds(drawn: Tensor, periods: Sequence[float | None], span: float)
 def displacements(dim: int, count: int = 2048) -> Tensor:
     """Differences between pairs of points that are spread evenly over the unit cube, ``(count, dim)``."""
     pairs = np.arange(1, count + 1)[:, None] * _golden_steps(2 * dim) % 1
-    return torch.from_numpy(pairs[:, :dim] - pairs[:, dim:])
+    return torch.from_numpy((pairs[:, :dim] - pairs[:, dim:]).astype(np.float32))
 
 
 def _scaled(directions: np.ndarray, shares: np.ndarray, low: float, high: float) -> Tensor:
