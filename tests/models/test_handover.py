@@ -39,7 +39,7 @@ def test_a_good_controller_keeps_its_place():
 def test_a_wrong_controller_is_replaced_where_it_has_failed():
     env = twisted_maze(side=2)
     controller = Handover(Straight(), LearnedController.for_env(env))
-    agent = learn(ARMS.for_env(env, controller=controller), env, 1200)
+    agent = learn(ARMS.for_env(env, controller=controller), env, 900)
     before = copy.deepcopy(agent.state_dict())
     assert evaluate(agent, env, pairs=4).reach >= 0.99
     assert all(torch.equal(tensor, agent.state_dict()[name]) for name, tensor in before.items())

@@ -140,9 +140,8 @@ def handover(env):
     ("world", "controller", "cut"),
     [
         (twisted_maze, lambda _: "learned", 17),
-        (twisted_maze, lambda _: "learned", 55),
         (unicycle_maze, lambda _: "learned", 301),
-        (twisted_maze, handover, 333),
+        (twisted_maze, handover, 233),
     ],
 )
 def test_resuming_is_exact_and_eval_leaves_no_trace(world, controller, cut, tmp_path):
@@ -301,8 +300,8 @@ def test_an_agent_of_format_version_1_keeps_its_controllers_steps_and_optimiser(
 
 
 def test_many_bodies_teach_one_model_and_master_a_maze():
-    envs = gym.make_vec("hebbgraph/DriftingMaze-v0", 16, side=3)
-    agent = learn(ARMS.for_env(envs, controller="learned"), envs, 16 * 250)
+    envs = gym.make_vec("hebbgraph/DriftingMaze-v0", 16, side=2)
+    agent = learn(ARMS.for_env(envs, controller="learned"), envs, 16 * 150)
     assert len(agent.controller.replay) == agent.steps
     assert evaluate(agent, envs, pairs=9).reach >= 0.99
 

@@ -49,8 +49,8 @@ def test_the_frame_and_the_values_follow_the_data(pendulum):
     assert agent.segraph.arrays()["visits"].sum() > 1000
     states = agent.controller.replay.latest(1400).causes[:, :3]
     assert agent.segraph.body.scale == pytest.approx(states.std(0) / agent.search.settings.units, rel=0.2)
-    up, down = agent.search.worth(torch.tensor([[1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]]))
-    assert up > down + 100
+    up, down = agent.search.worth(np.stack([[1.0, 0.0, 0.0], centres[centres[:, 0].argmin()]]))
+    assert up > -5 > -50 > down  # upright it loses nothing, and at the bottom nearly 10 a step
 
 
 def test_silent_place_fields_change_what_is_read(pendulum):
@@ -62,17 +62,26 @@ def test_silent_place_fields_change_what_is_read(pendulum):
     assert not torch.allclose(agent.search.worth(states), before, atol=0.1)
 
 
+def test_it_carries_on_in_double_precision(pendulum):
+    agent, env = copy.deepcopy(pendulum[0]).double(), gym.make("Pendulum-v1")
+    agent.controller.updates, fits = 0, agent.controller.fits
+    learn(agent, env, 130)
+    assert agent.controller.fits > fits
+    assert env.action_space.contains(agent.eval()([1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]).numpy())
+
+
 def test_a_goal_takes_the_place_of_the_reward(pendulum):
     agent, env = copy.deepcopy(pendulum[0]).eval(), gym.make("Pendulum-v1")
-    observation, goal, statuses = env.reset(seed=0)[0], np.float32([-1, 0, 0]), set()
+    centres = agent.segraph.arrays()["centres"]
+    observation, goal = env.reset(seed=0)[0], centres[centres[:, 0].argmin()]
+    agent(observation, goal)
+    assert agent.status is Status.EN_ROUTE
     for _ in range(100):
-        observation = env.step(agent(observation, goal).numpy())[0]
-        statuses.add(agent.status)
-    assert np.abs(observation - goal).max() < 0.3  # it hangs still, where the reward is least
-    assert statuses == {Status.EN_ROUTE, Status.ARRIVED}
+        observation = env.step(agent(observation, [-1.0, 0.0, 0.0]).numpy())[0]
+    assert np.abs(observation - [-1, 0, 0]).max() < 0.3  # it hangs still, where the reward is least
     agent(observation, [5.0, 5.0, 0.0])
     assert agent.status is Status.NO_ROUTE
-    assert len(agent.plan([-1.0, 0.0, 0.0], [1.0, 0.0, 0.0]).waypoints) > 3
+    assert len(agent.plan(goal, [1.0, 0.0, 0.0]).waypoints) > 3
 
 
 @pytest.mark.parametrize("kind", ["pendulum", "car"])

@@ -41,7 +41,7 @@ class Settings:
     discount: float = 0.99  # per decision
     colour: float = 0.8  # the correlation of a plan's noise from one decision to the next
     refit: int = 60  # decisions between two fits, at first: fresh knowledge against time
-    ageing: float = 0.1  # later, this share of all decisions so far, if that is more
+    ageing: float = 0.1  # later, this share of the replay buffer, if that is more
     effort: float = 1.5  # updates for each decision, in multiples of the `updates` option
     longest_fit: int = 150  # the most decisions that one fit's updates are counted for
     fit_batch: int = 128  # decisions in an update
