@@ -180,7 +180,7 @@ def _regress(inputs: Array, outputs: Array) -> tuple[Array, Array]:
         weights = np.linalg.lstsq(inputs[kept], outputs[kept], rcond=1e-6)[0]
         misses = outputs - inputs @ weights
         kept = norm(misses, axis=1) <= 2.5 * np.median(norm(misses, axis=1)) + 1e-9
-    return weights.T, np.sqrt(np.square(misses[kept]).mean(0))
+    return weights.T.astype(np.float64), np.sqrt(np.square(misses[kept]).mean(0))
 
 
 def _steps_per_unit(inertia: float) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -40,7 +41,7 @@ class Noise(nn.Module):
             self._blocks.clear()
         if not self._blocks or self._blocks[0].device != device:
             generator = torch.Generator().manual_seed((self.seed * 1_000_003 + place[0]) % 2**63)
-            options = {"generator": generator, "device": "cpu", "dtype": torch.float32}
+            options: dict[str, Any] = {"generator": generator, "device": "cpu", "dtype": torch.float32}
             self._blocks[:] = (draw(place[2], **options).to(device) for draw in (torch.rand, torch.randn))
         place[1] += count
         return self._blocks[kind][place[1] - count : place[1]].view(shape)
