@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint const
 .PHONY: demo test lint docs
 
 demo: $(VENV)/.core
-	$(BIN)/hebbgraph explore 5x5 --steps 10000 --out runs/demo --overwrite
+	$(BIN)/hebbgraph explore 5x5 --steps 5000 --out runs/demo --overwrite
 
 test: $(VENV)/.all
 	$(BIN)/pytest --numprocesses 2 --quiet
