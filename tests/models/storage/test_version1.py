@@ -69,7 +69,7 @@ def test_each_vertex_and_edge_is_as_the_file_has_it(name):
 
 
 def test_each_failed_probe_is_remembered_by_the_vertex_that_it_left():
-    saved, failures = load_file(file("v1-maze")), ARMS.load(file("v1-maze")).search.routes().failures
+    saved, failures = load_file(file("v1-maze")), ARMS.load(file("v1-maze")).search.surveyor.failures
     held = saved["segraph.bumps.owner"] >= 0
     owners, stops = saved["segraph.bumps.owner"][held, None], saved["segraph.bumps.rays"][held, :1].float()
     here, far = (failures(owners, torch.ones(owners.shape), stops + x, 0.5) for x in (0, 5))
