@@ -180,7 +180,7 @@ class Crew(Search):
         tails, levels = rows["vertex"][who], rows["level"][who]
         held, known = self.surveyor.crowding(tails, points, levels, scales)
         if segraph.n_vertices + len(who) > segraph.capacity:  # only new ground is worth another's place
-            known, levels = held, torch.zeros_like(levels)
+            known, levels = held * (tuning.crowded / tuning.known), torch.zeros_like(levels)
         radii = scales.sigmas[levels]
         new = self.planter.first_at(
             points, radii * math.sqrt(-math.log(tuning.crowded)), known < tuning.crowded

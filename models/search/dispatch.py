@@ -89,13 +89,15 @@ def _probe(crew: Crew, who: Tensor, probes: Probes) -> None:
     rows["level"][who], rows["bar"][who] = level.clamp(max=levels - 1), level
     rows["tolerance"].index_fill_(0, who, crew.precision)
     crew.surveyor.failures.write(vertices, probes.target, weights)
+    crew.progress.outdated = True  # the bars have changed, even if a wave was sent on this very tick
 
 
 def _travel(crew: Crew, who: Tensor, vertices: Tensor, scales: Scales) -> None:
     """Take one edge down a wave. A body that has come to its source waits, or tries for its goal."""
     rows, segraph, progress = crew.bodies.rows, crew.segraph, crew.progress
     lanes, crowd = who % crew.shared, len(rows["mode"])
-    if progress.outdated and progress.tick - progress.waved >= min(crew.tuning.period, crowd // 2):
+    age = progress.tick - progress.waved
+    if age >= (min(crew.tuning.period, crowd // 2) if progress.outdated else crew.tuning.expiry):
         _send_shared(crew, scales)
     if progress.goals:
         seeking = _seeking(crew)[who]

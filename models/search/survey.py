@@ -91,7 +91,7 @@ class Surveyor(nn.Module):
             torch.stack([cells.half_gain(max(share * sigma, SMALLEST)) for sigma in sigmas.tolist()])
             for share in (1.0, tuning.shadow)
         )
-        # At the cap only a probe that leaves all fields can gain a vertex, so none is shortened.
+        # Past the cap only a probe that leaves all fields can gain a vertex, so none is shortened.
         lengths = zoom * tuning.probe * shares ** (0 if zoom > 1 else tuning.shorten)
         directions = _directions(DRAWS * tuning.levels, tuning.candidates * dim, dim, self.seed)
         offsets = (directions.unflatten(0, (DRAWS, -1)) * lengths[:, None, None]).to(device)
@@ -188,7 +188,8 @@ class Surveyor(nn.Module):
 
     def _links(self, vertices: Tensor, side: Side, scales: Scales) -> tuple[Tensor, Tensor]:
         """For each vertex, the near one to which an untried edge would save most, and how much."""
-        near = side.apart < self.tuning.link * self.tuning.sigma * scales.zoom
+        # Where the cap has lengthened probes, links lengthen more, to bridge the gaps that deletion leaves.
+        near = side.apart < self.tuning.link * self.tuning.sigma * scales.zoom * max(scales.zoom, 1)
         savings = (side.walks.clamp(max=1e3) - side.apart).where(near, 0.0)
         savings.masked_fill_(self.segraph.prize[side.vertices] > 0, 0.0)
         savings, columns = savings.topk(min(2 * self.segraph.dim, savings.shape[1]))

@@ -67,6 +67,8 @@ class Tuning:
     """Units. The most by which a lane's source starts late, so that lanes lead to different places."""
     period: int = 6
     """The most ticks for which many bodies follow an outdated wave. Fewer save steps, and cost time."""
+    expiry: int = 200
+    """Ticks after which a wave is sent again though nothing is known to have changed. Fewer cost time."""
     recheck: int = 8
     """Frontier vertices surveyed from afar before each wave, so that nobody walks to one that is done."""
     lure: float = 3.0

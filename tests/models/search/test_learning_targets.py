@@ -128,3 +128,10 @@ def test_learning_needs_the_hops_through_the_graph(monkeypatch):
 def test_learning_needs_the_waves(monkeypatch):
     monkeypatch.setattr(hg.WavePathfinder, "cost_to_go", lambda self, graph, times, until=None: times.clone())
     assert covered() < 0.7
+
+
+def test_one_body_never_settles_into_walking_to_and_fro():
+    env = gym.make(WORLDS["two-rooms"])
+    agent = ARMS.for_env(env, seed=0)
+    counts = [learn(agent, env, 500).segraph.n_vertices for _ in range(4)]
+    assert counts == sorted(set(counts))
