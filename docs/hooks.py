@@ -72,7 +72,7 @@ def on_config(config: MkDocsConfig) -> None:
 def on_files(files: Files, config: MkDocsConfig) -> None:
     pages = {page: (ROOT / source).read_text(encoding="utf-8") for source, page in OUTSIDE.items()}
     pages = {page: re.sub(r'(\]\(|src=")docs/', r"\1", text) for page, text in pages.items()}
-    source = griffe.load("hebbgraph", search_paths=[config.extra[STAGE].name])
+    source = griffe.load("hebbgraph", search_paths=[config.extra[STAGE].name], try_relative_path=False)
     for package, names in public_names().items():
         entries = (entry(source, f"{package}.{name}", members) for name, members in names.items())
         pages[f"reference/{package}.md"] = f"# {package}\n\n" + "\n".join(entries)

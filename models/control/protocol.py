@@ -19,7 +19,9 @@ class Outcome(Enum):
     GAVE_UP = "gave up"
 
 
-MOVING, ARRIVED, GAVE_UP = Outcome.MOVING, Outcome.ARRIVED, Outcome.GAVE_UP
+MOVING = Outcome.MOVING
+ARRIVED = Outcome.ARRIVED
+GAVE_UP = Outcome.GAVE_UP
 
 
 class Transition(NamedTuple):
