@@ -33,8 +33,8 @@ def episodes_ended(crew: Crew, steps: Steps, terminated: Tensor, last: Tensor) -
         won = terminated & crew.ledger.pays(rewards)
         fatal = terminated & ~won
     moving = mode != LOST if steps.valid is None else (mode != LOST) & steps.valid
-    kinds = [won & moving & (mode >= EDGE), fatal & moving, fatal & moving & (mode == EDGE)]
-    kinds = torch.stack([*kinds, last & ~terminated & moving & (mode == PROBE)])
+    ended = [won & moving & (mode >= EDGE), fatal & moving, fatal & moving & (mode == EDGE)]
+    kinds = torch.stack([*ended, last & ~terminated & moving & (mode == PROBE)])
     order, counts = (~kinds).to(torch.uint8).argsort(dim=1, stable=True), kinds.sum(1).tolist()
     winners, losers, fallen, unfinished = (row[:count] for row, count in zip(order, counts, strict=True))
     scales = crew.surveyor.scales(progress.zoom)

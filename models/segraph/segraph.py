@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
@@ -31,6 +31,10 @@ class Segraph(Store):
     successes: Tensor
     failures: Tensor
 
+    if TYPE_CHECKING:  # the columns that a search adds
+
+        def __getattr__(self, name: str) -> Tensor: ...
+
     def __init__(self, dim: int, capacity: int, exact: bool, n_cells: int | None, seed: int) -> None:
         super().__init__()
         self.capacity, self._exact, self._n_cells, self._seed = capacity, exact, n_cells, seed
@@ -56,19 +60,17 @@ class Segraph(Store):
             setattr(self, name, getattr(self, name)[:0].clone())
 
     def _build_fields(self, dim: int, periods: tuple[float | None, ...] | None) -> None:
-        self.dim, wrap = dim, {"periods": periods} if periods else {}
+        self.dim = dim
         self.fields: PlaceFields | ExactFields
         if self._exact:
-            self.fields = ExactFields(dim, self.capacity, **wrap).to(self.anchor)
+            self.fields = ExactFields(dim, self.capacity, periods=periods).to(self.anchor)
         else:
             self.fields = PlaceFields(self.new_cells(dim, periods), self.capacity).to(self.anchor)
 
     def new_cells(self, dim: int, periods: tuple[float | None, ...] | None) -> BandCells:
         """The band cells of the fields. Cross-talk grows with the dimension, so their number does too."""
         n_cells = self._n_cells or min(1024 << max(dim - 2, 0), 4096)
-        return BandCells(
-            dim, n_cells, (SMALLEST, LARGEST), self._seed, **({"periods": periods} if periods else {})
-        )
+        return BandCells(dim, n_cells, (SMALLEST, LARGEST), self._seed, periods=periods)
 
     def add_column(self, name: str, per: Literal["vertex", "edge"], blank: float = 0.0, *shape: int) -> None:
         """A buffer that holds ``blank`` for a new vertex or edge. A bool or an int gives it that dtype."""

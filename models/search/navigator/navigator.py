@@ -293,8 +293,7 @@ class Navigator(Guide):
         heading = span / length.clamp(min=1e-6)[:, None]
         tries = (slid[:, None] + self.slides).minimum(length[:, None])
         ends = offset[:, None] + tries[..., None] * heading[:, None]
-        cutting = self.cutting and goal is not None
-        if cutting:
+        if self.cutting and goal is not None:
             clear = self.walls.clear(stops, torch.cat([ends, self.frame.difference(goal, here)[:, None]], 1))
             sighted = (clear[:, :-1] & (vector_norm(ends, dim=2) < SIGHT)).float()
             looks = sighted.cumsum(1).eq(self.counts).sum(1)  # those before the first that is not
@@ -323,7 +322,7 @@ class Navigator(Guide):
             away = self._distance(goal, here)
             route = remaining + self._distance(goal, self._centres(rows["anchor"] - 1))
             tempted = away < SLIDE
-            if cutting:
+            if self.cutting:
                 likely = changed | ~routed | (route < ROUND[0] * away + ROUND[1])
                 tempted = tempted | (clear[:, -1] & (away < DIRECT) & likely)
             rows["direct"] = direct = direct | at_end | (tempted & loose)
