@@ -26,7 +26,9 @@ SUFFIXES = ".pt2", ".onnx"
 ROWS = 3  # of the batch that is traced; torch would take a size of 0 or 1 for a constant
 
 
-def export_policy(agent: ARMS, path: str | Path, observations: Any, goals: Any = None) -> None:
+def export_policy(
+    agent: ARMS, path: str | Path, observations: Any, goals: Any = None, *, cut_corners: bool = True
+) -> None:
     """Write ``agent.freeze()`` as a ``.pt2`` or an ``.onnx`` file, which takes any number of bodies.
 
     The ``.pt2`` program is called as the policy is. The ONNX graph has an input for each tensor:
@@ -35,12 +37,13 @@ def export_policy(agent: ARMS, path: str | Path, observations: Any, goals: Any =
     Args:
         observations: A batch, as an example of the form and the dtype that the file will be given.
         goals: Likewise. With None the file takes no goals, and follows ``desired_goal`` or the reward.
+        cut_corners: As in :meth:`ARMS.freeze`.
     """
     path = Path(path)
     check_format(path)
     if agent.search is None:
         raise ValueError("the agent has not measured its body yet, so it has no policy: let it learn first")
-    policy = agent.freeze()
+    policy = agent.freeze(cut_corners=cut_corners)
     if own := next((part.controller for part in policy.modules() if isinstance(part, Adapter)), None):
         raise ValueError(
             f"{type(own).__name__} runs in Python, one body at a time, so it cannot be exported: use the PID "

@@ -27,7 +27,7 @@ BUDGETS = {
 }
 TARGET = 0.95
 MEDIUM, BODIES = "gymnasium_robotics:PointMaze_Medium-v3", (1, 16)
-FIRST_CHECK, SPACING = 100, 1.2  # the tick of the first score, and the ratio of each to the last
+FIRST_CHECK, SPACING = 1000, 1.2  # the steps before the first score, and the ratio of each to the last
 TICKS = "ticks to the target"
 SCORING_SEED = 1_000_000  # beyond those of the training episodes
 
@@ -51,7 +51,7 @@ def ticks_trial(seed: int, world: str, bodies: int, steps: int, episodes: int) -
         closing(gym.make_vec(world, bodies, vectorization_mode="async")) as envs,
         closing(gym.make(world)) as env,
     ):
-        agent, ticks = ARMS.for_env(envs, seed=seed), FIRST_CHECK
+        agent, ticks = ARMS.for_env(envs, seed=seed), FIRST_CHECK // bodies
         while ticks * bodies <= steps:
             learn(agent, envs, ticks * bodies - agent.steps).eval()
             if (

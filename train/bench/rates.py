@@ -41,7 +41,7 @@ def learning_rate(bodies: int, seed: int, device: str, ticks: int) -> tuple[floa
     return agent.steps / watch.seconds, agent
 
 
-def frozen_rate(agent: ARMS, env: Any, bodies: int, seed: int, ticks: int) -> float:
+def frozen_rate(agent: ARMS, env: Any, bodies: int, seed: int, ticks: int, compiled: bool = False) -> float:
     """Actions a second of ``agent.freeze()``, without the env's time, on trips between random vertices.
 
     Every body gets its own goal on the first tick, and that work is counted.
@@ -54,10 +54,11 @@ def frozen_rate(agent: ARMS, env: Any, bodies: int, seed: int, ticks: int) -> fl
     policy, goals = agent.freeze(), torch.from_numpy(ends).to(maze.dtype).to(agent.device)
     maze.put(starts)
     seen, state, spent = maze.observation(), policy.initial_state(bodies), 0.0
-    policy(seen, goals, state)  # warms up
+    act = torch.compile(policy, fullgraph=True) if compiled else policy
+    act(seen, goals, act(seen, goals, state)[1])  # warms up
     for _ in range(ticks):
         watch = Stopwatch(agent.device)
-        actions, state = policy(seen, goals, state)
+        actions, state = act(seen, goals, state)
         spent += watch.seconds
         seen = maze.step(actions)[0]
     return bodies * ticks / spent
@@ -70,6 +71,13 @@ def curve_trial(seed: int, device: str, bodies: Sequence[int], ticks: int) -> Fi
     frozen = [frozen_rate(agents[-1], env, count, seed, ticks // 3) for count in bodies]
     figures = {"device": device, "bodies": bodies, "learning": rates, "frozen": frozen}
     return figures | {"vertices": agents[-1].segraph.n_vertices}
+
+
+def compiled_trial(seed: int, device: str, bodies: int, ticks: int) -> Figures:
+    """The frozen policy's rate as it is, and under ``torch.compile``, which needs a C++ compiler."""
+    agent, env = learning_rate(bodies, seed, device, ticks)[1], maze_for(1, seed, "cpu")
+    plain, compiled = (frozen_rate(agent, env, bodies, seed, ticks // 3, how) for how in (False, True))
+    return {"bodies": bodies, "plain": plain, "compiled": compiled}
 
 
 def curve_table(trials: Sequence[Figures]) -> Table:

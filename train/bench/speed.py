@@ -13,11 +13,11 @@ from hebbgraph.models import ARMS, ARMSConfig
 from hebbgraph.train import learn
 
 from .clock import Stopwatch
-from .rates import BODIES, WARM_UP, curve_table, curve_trial, maze_for
+from .rates import BODIES, WARM_UP, compiled_trial, curve_table, curve_trial, maze_for
 from .suite import Condition, Figures, Options, Results
 from .tables import cell, column, median, quartiles, table, verdict
 
-CURVE, GROWTH = "throughput", "growth"
+CURVE, COMPILED, GROWTH = "throughput", "compiled", "growth"
 RATES = {  # the config, the controller and the bodies
     "step rate, paper preset": (ARMSConfig.paper(), None, 1),
     "step rate, learned controller": (ARMSConfig(), "learned", 1),
@@ -62,12 +62,21 @@ def conditions(options: Options) -> list[Condition]:
         steps = max(300, 80 * bodies) if quick else max(3000, 200 * bodies)
         params = {"config": config, "controller": controller, "bodies": bodies, "steps": steps}
         chosen.append(Condition(name, rate_trial, params | on, 1))
+    if not quick:  # compiling takes a minute
+        chosen.append(Condition(COMPILED, compiled_trial, {"bodies": BODIES[-1], "ticks": 300} | on, 1))
     return [*chosen, Condition(GROWTH, growth_trial, growth | on, 1)]
 
 
 def report(results: Results, options: Options) -> Iterator[RenderableType]:
     if results.get(CURVE):
         yield curve_table(results[CURVE])
+    if trials := results.get(COMPILED):
+        rows = table(
+            "The frozen policy under torch.compile", "Bodies", "Seeds", "As it is, actions/s", "Compiled"
+        )
+        figures = (quartiles(column(trials, name), ",.0f") for name in ("plain", "compiled"))
+        rows.add_row(f"{trials[0]['bodies']:,}", str(len(trials)), *figures)
+        yield rows
     rates = table("Other agents while they learn", "Agent", "Steps", "Seeds", "Steps/s")
     rates.caption = "From nothing, in the 5x5 maze."
     for name in RATES:
