@@ -53,7 +53,7 @@ def check_count(name: str, count: int) -> None:
         raise ValueError(f"{name} must be a positive integer, not {count!r}")
 
 
-def common_batch(**shapes: Sequence[int]) -> torch.Size:
+def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
     """The shape that the named arguments' leading axes broadcast to."""
     common: list[int] = []
     for sizes in zip_longest(*(shape[::-1] for shape in shapes.values()), fillvalue=1):
@@ -62,7 +62,7 @@ def common_batch(**shapes: Sequence[int]) -> torch.Size:
             listed = " and ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
             raise ValueError(f"the leading shapes of {listed} do not match")
         common.insert(0, stretched[0])
-    return torch.Size(common)
+    return tuple(common)  # torch 2.8 cannot compile the making of a torch.Size
 
 
 def vertex_list(name: str, vertices: Indices, capacity: int) -> list[int]:

@@ -21,7 +21,7 @@ def widths(
     name: str, sigma: Sigma, like: Tensor, dim: int, bounds: tuple[float, float], points: Tensor | None = None
 ) -> Tensor:
     """``sigma`` checked, in the dtype and on the device of ``like``, as ``(..., 1)`` or ``(..., dim)``."""
-    if isinstance(sigma, int | float):
+    if isinstance(sigma, (int, float)):
         _check_range(name, sigma, sigma, bounds)
         return like.new_full((1,), sigma)
     if isinstance(sigma, tuple):

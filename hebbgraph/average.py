@@ -51,7 +51,7 @@ class HaRKAverage(Store):
         """Store ``(..., value_dim)`` values at ``(..., dim)`` points."""
         check_points("points", points, self.sums.cells.dim)
         check_width("values", values, self.value_dim)
-        count = common_batch(points=points.shape[:-1], values=values.shape[:-1]).numel()
+        count = math.prod(common_batch(points=points.shape[:-1], values=values.shape[:-1]))
         self.sums.write(points, torch.cat([values, torch.ones_like(values[..., :1])], -1))
         if count:
             with torch.inference_mode(False), torch.no_grad():
@@ -94,7 +94,7 @@ class HaRKAverage(Store):
 
     def _warn_of_noise(self, sigma: Sigma, points: Tensor, density: Tensor) -> None:
         cells, load = self.sums.cells, int(self.load)
-        if not isinstance(sigma, int | float):
+        if not isinstance(sigma, (int, float)):
             sigma = float(cells._widths(sigma, points).detach().min())
         allowed = NOISY * max(float(density.mean()), 1.0)
         if cells.cross_talk(sigma, load) <= allowed:

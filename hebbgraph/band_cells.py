@@ -138,7 +138,7 @@ class BandCells(Store):
         The kernel at δ is ``Re Σ half_gain(sigma) * half_keys(δ)``. The gain of a number is cached, so
         do not change it in place.
         """
-        if not isinstance(sigma, int | float):
+        if not isinstance(sigma, (int, float)):
             return self._half_gain(self._widths(sigma), self._dtype(sigma))
         gains = self._cached("gains", dict)
         if (gain := gains.get(sigma)) is None:
@@ -349,7 +349,7 @@ class FourierFeatures(nn.Module):
         return self.cells.features(points)
 
 
-def flatten_with(points: Tensor, spreads: Tensor) -> tuple[torch.Size, Tensor, Tensor]:
+def flatten_with(points: Tensor, spreads: Tensor) -> tuple[tuple[int, ...], Tensor, Tensor]:
     """Points and their widths as rows, with the batch shape of both. One width for all stays one row."""
     batch = common_batch(points=points.shape[:-1], sigma=spreads.shape[:-1])
     if spreads.dim() > 1 and not (inspectable(spreads) and spreads.shape[:-1].numel() == 1):

@@ -7,6 +7,7 @@ with the key's N cosines and sines. A real value thus needs no complex arithmeti
 from __future__ import annotations
 
 import functools
+import math
 
 import torch
 from torch import Tensor
@@ -72,7 +73,7 @@ def hark_write(cells: BandCells, points: Tensor, values: Tensor, sigma: Sigma | 
 
     given = [rows.expand(*rows.shape[:-2], batch[-1], -1) for rows in given]
     if inspectable(points):
-        step = max(16, _WRITE_CHUNK // (max(batch[:-1].numel(), 1) * cells.n_cells))
+        step = max(16, _WRITE_CHUNK // (max(math.prod(batch[:-1]), 1) * cells.n_cells))
         chunks = zip(*(rows.split(step, -2) for rows in given), strict=True)
         total = functools.reduce(torch.add, (binds(*chunk) for chunk in chunks))
     else:

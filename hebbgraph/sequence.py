@@ -132,7 +132,7 @@ def _checked(
     rate: Tensor | None,
     decay: Tensor | None,
     matrix: Tensor | None,
-) -> tuple[torch.Size, torch.dtype]:
+) -> tuple[tuple[int, ...], torch.dtype]:
     """The batch shape and the dtype to compute in."""
     rows = {"queries": queries, "keys": keys, "values": values}
     for name, tensor in rows.items():

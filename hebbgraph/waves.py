@@ -264,12 +264,14 @@ def _plain(edges: Edges, temperature: float | None) -> bool:
     return temperature is None and edges.cost.dim() == 1 and not edges.cost.requires_grad
 
 
-def _ignited(edges: Edges, start: Vertices) -> tuple[torch.Size, Edges, Tensor]:
+def _ignited(edges: Edges, start: Vertices) -> tuple[tuple[int, ...], Edges, Tensor]:
     """The batch shape, and a row of costs and of starting times for each of its entries."""
     cost = edges.cost
     masks = _masks("start", start if cost.dim() > 1 else _seeds("start", start, edges), edges)
     batch = common_batch(cost=cost.shape[:-1], start=masks.shape[:-1])
-    cost, masks = (rows.expand(*batch, -1).reshape(batch.numel(), rows.shape[-1]) for rows in (cost, masks))
+    cost, masks = (
+        rows.expand(*batch, -1).reshape(math.prod(batch), rows.shape[-1]) for rows in (cost, masks)
+    )
     times = torch.zeros_like(masks, dtype=cost.dtype).masked_fill_(~masks, math.inf)
     return batch, edges._replace(cost=cost), times
 

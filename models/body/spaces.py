@@ -234,7 +234,7 @@ def _follow(observation: Any, keys: list[Any]) -> Any:
 
 
 def _batch_of_one(part: Any) -> Any:
-    return part[None] if isinstance(part, Tensor | np.ndarray) else [part]
+    return part[None] if isinstance(part, (Tensor, np.ndarray)) else [part]
 
 
 def _rows(name: str, tensor: Tensor, shape: list[int], batched: bool) -> Tensor:

@@ -76,7 +76,7 @@ def mapped(function: Callable[[Any], Any], nest: Any) -> Any:
 def first_leaf(nest: Any) -> list[Any]:
     """The keys that lead to the first array among dicts and tuples, and its rank."""
     keys: list[Any] = []
-    while isinstance(nest, Mapping | tuple):
+    while isinstance(nest, (Mapping, tuple)):
         keys.append(next(iter(nest)) if isinstance(nest, Mapping) else 0)
         nest = nest[keys[-1]]
     return [keys, len(np.shape(nest))]
@@ -102,4 +102,4 @@ def locate(state: StateFunction, observations: Any) -> Tensor:
 
 
 def _stacked(result: Any) -> Tensor:
-    return torch.stack(list(result)) if isinstance(result, list | tuple) else result
+    return torch.stack(list(result)) if isinstance(result, (list, tuple)) else result
