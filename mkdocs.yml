@@ -58,6 +58,7 @@ theme:
   palette:
     - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey, accent: deep orange}
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey, accent: deep orange}
+extra_css: [site.css]
 
 markdown_extensions:
   - admonition

@@ -117,7 +117,10 @@ def entry(source: Any, path: str, members: list[str], fields: bool = False) -> s
     found = source[path.removeprefix("hebbgraph.")]
     if found.is_class and (fields or found.name == "ARMSConfig" or "NamedTuple" in map(str, found.bases)):
         members = [name for name, part in found.members.items() if part.is_attribute] + members
-    return f"::: {path}\n    options:\n      members: {json.dumps(list(dict.fromkeys(members)))}\n"
+    text = f"::: {path}\n    options:\n      members: {json.dumps(list(dict.fromkeys(members)))}\n"
+    if unseen := [f"`{name}`" for name in members if name not in found.all_members]:  # set by unpacking
+        text += f"\n### Other attributes\n\n{', '.join(unseen)}\n"
+    return text
 
 
 def commands() -> str:
