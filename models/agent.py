@@ -17,6 +17,7 @@ from .body.frame import Body
 from .body.rows import Rows, RowStore, cleared
 from .body.signals import Sight, Status, Steps
 from .body.spaces import Percept, Spaces, StateFunction
+from .body.tensors import HALVES, refusing
 from .checkpoint import load, save
 from .config import ARMSConfig, warn_of_mixed_rules
 from .control.adapter import batched
@@ -348,7 +349,7 @@ class ARMS(nn.Module):
         self._live.pilot.to(self.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
+        super()._apply(refusing(fn, *HALVES), recurse)
         self._live.policy = None
         self._live.pilot.to(self.device)
         return self

@@ -52,7 +52,9 @@ def choose_controller(body: Body, spaces: Spaces, seed: int) -> nn.Module:
     return PIDController() if body.linear and not body.drifts else LearnedController(spaces, seed=seed)
 
 
-def make_search(segraph: Segraph, config: ARMSConfig, prior: Prior, pilot: BatchController, seed: int) -> Search:
+def make_search(
+    segraph: Segraph, config: ARMSConfig, prior: Prior, pilot: BatchController, seed: int
+) -> Search:
     """The rules for a config and a measured body."""
     body = segraph.body
     assert body is not None
@@ -109,7 +111,9 @@ def find_device(device: torch.device | str) -> torch.device:
 def _absence(device: torch.device | str, error: Exception) -> str:
     kind, _, index = str(device).partition(":")
     if kind in ("cuda", "mps") and not getattr(torch.backends, kind).is_built():
-        return f"this wheel of torch, {torch.__version__}, was built without {kind.upper()}; install one with it"
+        return (
+            f"this wheel of torch, {torch.__version__}, was built without {kind.upper()}; install one with it"
+        )
     if kind == "cuda" and not torch.cuda.is_available():
         return (
             f"the wheel has CUDA {torch.version.cuda}, but no GPU answers; the driver is missing or too old "

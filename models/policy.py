@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from .body.frame import rest_action
 from .body.rows import Rows, cleared
 from .body.signals import Sight, Status
 from .body.spaces import Percept, Spaces, StateFunction
+from .body.tensors import HALVES, refusing
 from .control.batch import BatchController
 from .search.navigator import Navigator
 from .segraph.growth import Guide, Search
@@ -102,6 +104,10 @@ class Policy(nn.Module):
         control, actions = self.controller.steer(control, sight, move._replace(skip=skip))
         after = {"status": status} | _named(GUIDE, guide) | _named(CONTROL, control)
         return self.spaces.bounded(actions), {name: after[name] for name in state}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """It follows a device. A cast leaves it alone, since the points that it works on are float32."""
+        return super()._apply(refusing(fn, *HALVES, torch.float64), recurse)
 
 
 def _named(prefix: str, rows: Rows) -> Rows:

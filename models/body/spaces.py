@@ -164,7 +164,9 @@ class Spaces:
                     f"{name} must have one entry for each of {bodies} bodies, not {tuple(column.shape)}"
                 )
         device = next((column.device for column in columns if not column.is_cpu), columns[0].device)
-        table = torch.stack([column.float().to(device).reshape(-1).expand(bodies) for column in columns])
+        if any(column.shape != (bodies,) or column.device != device for column in columns):
+            columns = [column.float().to(device).reshape(-1).expand(bodies) for column in columns]
+        table = torch.stack([column.float() for column in columns])
         paid, *ended = table.abs().amax(1).tolist()
         if not math.isfinite(paid):
             raise ValueError("reward must be finite")

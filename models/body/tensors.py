@@ -13,6 +13,7 @@ from torch import Tensor
 
 StateFunction = Callable[[Any], Any]
 RESULT = "the result of state"
+HALVES = torch.float16, torch.bfloat16  # too coarse for a position, a count or a route's cost
 
 
 def as_tensor(name: str, values: Any) -> Tensor:
@@ -37,6 +38,16 @@ def sent(tensor: Tensor, device: torch.device) -> Tensor:
         return tensor
     narrow = tensor.dtype == torch.float64 and not has_float64(torch.device(device))
     return (tensor.float() if narrow else tensor).to(device)
+
+
+def refusing(cast: Callable[[Tensor], Tensor], *dtypes: torch.dtype) -> Callable[[Tensor], Tensor]:
+    """A function for ``nn.Module._apply`` that moves tensors as ``cast`` does, but never to these dtypes."""
+
+    def apply(old: Tensor) -> Tensor:
+        new = cast(old)
+        return sent(old, new.device) if new.dtype != old.dtype and new.dtype in dtypes else new
+
+    return apply
 
 
 def has_float64(device: torch.device) -> bool:

@@ -56,7 +56,7 @@ def episodes_ended(crew: Crew, steps: Steps, terminated: Tensor, last: Tensor) -
 def _won(crew: Crew, who: Tensor, points: Tensor, rewards: Tensor, scales: Scales) -> None:
     """Credit the edges that led to a prize, and make a prize of each new place where one was won."""
     rows, segraph = crew.bodies.rows, crew.segraph
-    worth = (rewards - crew.ledger.mean()).clamp(min=1e-6).to(segraph.prize.dtype)
+    worth = (rewards - crew.ledger.mean()).clamp(min=1e-6)
     rows["earned"][who] -= rewards
     rows["claim"].index_fill_(0, who, 0.0)  # nothing lies beyond an ending
     known = torch.zeros_like(who, dtype=torch.bool)

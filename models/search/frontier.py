@@ -104,11 +104,11 @@ class FrontierSearch(Crew):
         ordered, order = owners.flip(0).sort(stable=True)
         rank = torch.arange(len(owners), device=owners.device) - torch.searchsorted(ordered, ordered)
         kept = rank < segraph.stops.shape[1]
-        segraph.stops[ordered[kept], rank[kept]] = rays[:, 0].flip(0)[order[kept]].to(segraph.stops.dtype)
+        segraph.stops[ordered[kept], rank[kept]] = rays[:, 0].flip(0)[order[kept]]
         spans = segraph.frame.difference(segraph.centres(graph.dst), segraph.centres(graph.src))
         segraph.length.copy_(vector_norm(spans, dim=1))
         slots = graph.cost.isfinite().nonzero()[:, 0]
-        self.trust.assign(slots, trust[slots].to(segraph.trust.dtype))
+        self.trust.assign(slots, trust[slots].float())
         segraph.earned.copy_(-toll)
         segraph.duration.copy_(3 * segraph.length * (toll > 0))
         segraph.prize.copy_(prize)

@@ -121,7 +121,7 @@ class Surveyor(nn.Module):
     def stopped(self, vertices: Tensor, points: Tensor) -> None:
         """Note where moves from some vertices met a wall. A frozen agent keeps clear of those points."""
         stops = self.segraph.stops
-        stops[vertices] = torch.cat([points[:, None].to(stops.dtype), stops[vertices, :-1]], 1)
+        stops[vertices] = torch.cat([points[:, None], stops[vertices, :-1]], 1)
 
     def forget(self, vertices: Tensor) -> None:
         self.places.clear(vertices)
@@ -157,7 +157,7 @@ class Surveyor(nn.Module):
         fields = segraph.fields
         known[0] = fields.recall(side.vertices, side.activity) if isinstance(fields, PlaceFields) else 0
         heard = (side.walks.float().square() * scales.fading[:count]).exp_().flatten(0, 1)
-        failed = self.failures.recall(side.vertices.repeat(count, 1), heard)
+        failed = self.failures.recall(side.vertices.expand(count, -1, -1).flatten(0, 1), heard)
         known.addcmul_(failed.view_as(known), scales.shadows[:count])
         centred = torch.view_as_real(known.mul_(self.keys(centres).conj())).flatten(2).float()
         readings = torch.bmm(centred, shifts)  # (levels, n, C)
@@ -172,32 +172,42 @@ class Surveyor(nn.Module):
                 .argmin(2)
                 .where(least < tuning.known, picks)
             )
-        partners, saving = self._links(vertices, side, scales)
-        links = saving >= scales.detours[:count]
+        worthwhile = least < tuning.known
+        if linked := self._links(vertices, side, scales, count):
+            partners, links = linked
+            worthwhile |= links
         levels = torch.arange(count, device=floor.device)[:, None]
-        level = (
-            levels.where(((least < tuning.known) | links) & (levels >= floor), count).amin(0).maximum(floor)
-        )
+        level = levels.where(worthwhile & (levels >= floor), count).amin(0).maximum(floor)
         row = level.clamp(max=count - 1)[None]
-        linking = links.gather(0, row)[0] & (level < count)
         bare = centres + offsets[row[0], picks.gather(0, row)[0]]
         segraph.level[vertices] = level
+        if not linked:
+            return Probes(level, bare, torch.full_like(level, -1))
+        linking = links.gather(0, row)[0] & (level < count)
         return Probes(
             level, segraph.centres(partners).where(linking[:, None], bare), partners.where(linking, -1)
         )
 
-    def _links(self, vertices: Tensor, side: Side, scales: Scales) -> tuple[Tensor, Tensor]:
-        """For each vertex, the near one to which an untried edge would save most, and how much."""
+    def _links(
+        self, vertices: Tensor, side: Side, scales: Scales, count: int
+    ) -> tuple[Tensor, Tensor] | None:
+        """For each of n vertices, the near one to which an untried edge would save most.
+
+        The ``(count, n)`` mask says at which levels that is worth a try. Most surveys have no edge that
+        would save enough, and get None.
+        """
         # Where the cap has lengthened probes, links lengthen more, to bridge the gaps that deletion leaves.
         near = side.apart < self.tuning.link * self.tuning.sigma * scales.zoom * max(scales.zoom, 1)
         savings = (side.walks.clamp(max=1e3) - side.apart).where(near, 0.0)
+        if not savings.amax() >= scales.detours[count - 1]:
+            return None
         savings.masked_fill_(self.segraph.prize[side.vertices] > 0, 0.0)
         savings, columns = savings.topk(min(2 * self.segraph.dim, savings.shape[1]))
         partners = side.vertices.gather(1, columns)
         saving, best = savings.masked_fill_(
             self.tried(vertices, self.segraph.centres(partners), scales), 0.0
         ).max(1, keepdim=True)
-        return partners.gather(1, best)[:, 0], saving[:, 0]
+        return partners.gather(1, best)[:, 0], saving.T >= scales.detours[:count]
 
     def tried(self, vertices: Tensor, points: Tensor, scales: Scales) -> Tensor:
         """Whether each of n vertices has itself failed to reach each of its ``(n, C, k)`` points."""

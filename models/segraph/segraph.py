@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -162,6 +163,14 @@ class Segraph(Store):
     def _blank(self, per: str, rows: Tensor) -> None:
         for name in self._columns[per]:
             getattr(self, name).index_fill_(0, rows, self._growing[name])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The memories follow a cast. The columns stay float32, like the points that they are made from."""
+        super()._apply(fn, recurse)
+        for name in self._growing:
+            if (column := getattr(self, name)).dtype == torch.float64:
+                setattr(self, name, column.float())
+        return self
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self._counts, device="cpu")

@@ -37,7 +37,7 @@ def test_scrambling_the_field_memory_breaks_localisation(master):
     weight = agent.segraph.fields.weight
     weight.copy_(weight[:, torch.randperm(weight.shape[1], generator=torch.Generator().manual_seed(0))])
     assert agent.plan(CORNER, FAR_CORNER) is None
-    assert evaluate(agent, maze, pairs=6).reach < 0.2
+    assert evaluate(agent, maze, pairs=20).reach < 0.3  # a goal in the clear needs no field
 
 
 def test_emptying_the_graph_memory_leaves_no_route(master):
@@ -155,6 +155,31 @@ def test_a_tiny_vertex_cap_is_kept(yard, cap, preset):
 def test_it_carries_on_after_a_cast(master, cast):
     agent, maze = master
     assert evaluate(learn(cast(agent), maze, 200), maze, pairs=3).reach == 1
+
+
+@pytest.mark.parametrize("first", [0, 100])
+@pytest.mark.parametrize(
+    ("world", "options", "steps"),
+    [
+        ("hebbgraph/Maze-v0", {"config": ARMSConfig(max_vertices=6)}, 150),
+        ("hebbgraph/Maze-v0", {"controller": "learned"}, 150),
+        ("Pendulum-v1", {}, 480),
+    ],
+)
+def test_a_cast_may_come_before_or_after_the_probing(world, options, steps, first):
+    def run(cast):
+        env = gym.make(world)
+        return learn(cast(learn(ARMS.for_env(env, **options), env, first)), env, steps)
+
+    assert run(torch.nn.Module.double).segraph.n_vertices > 1
+    assert_same(run(torch.nn.Module.bfloat16).state_dict(), run(torch.nn.Module.float).state_dict())
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_a_cast_leaves_a_policy_as_it_is(master, dtype):
+    policy, goals = master[0].freeze(), torch.tensor(FAR_CORNER)[None]
+    start, state = torch.zeros(1, 2), policy.initial_state(1)
+    assert torch.equal(policy(start, goals, state)[0], policy.to(dtype)(start, goals, state)[0])
 
 
 def test_it_can_be_driven_in_inference_mode(yard):

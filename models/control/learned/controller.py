@@ -18,6 +18,7 @@ from ...body.noise import Noise
 from ...body.rows import Rows
 from ...body.signals import Move, Sight, Steps
 from ...body.spaces import Spaces, StateFunction
+from ...body.tensors import HALVES, refusing
 from ...storage.archive import CheckpointError, Format, read, restore, write
 from ...storage.memo import pack, unpack
 from ..batch import BatchController
@@ -291,7 +292,7 @@ class LearnedController(BatchController):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._drivers.clear()
-        return super()._apply(fn, recurse)
+        return super()._apply(refusing(fn, *HALVES), recurse)
 
     def get_extra_state(self) -> Tensor:
         return pack([self.settings, self.skill, self.schedule])

@@ -85,10 +85,12 @@ def bench(tmp_path, capsys):
 
 @pytest.fixture
 def saved(tmp_path):
-    """The figures on disk, by condition and seed."""
+    """The figures on disk, times aside, by condition and seed."""
 
     def read(out="out"):
         records = [json.loads(file.read_text()) for file in (tmp_path / out / "trials").iterdir()]
+        for record in records:
+            record["figures"].pop("seconds", None)
         return {(record["condition"], record["seed"]): record["figures"] for record in records}
 
     return read
