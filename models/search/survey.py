@@ -207,7 +207,7 @@ class Surveyor(nn.Module):
         saving, best = savings.masked_fill_(
             self.tried(vertices, self.segraph.centres(partners), scales), 0.0
         ).max(1, keepdim=True)
-        return partners.gather(1, best)[:, 0], saving.T >= scales.detours[:count]
+        return partners.gather(1, best)[:, 0], scales.detours[:count] <= saving.T
 
     def tried(self, vertices: Tensor, points: Tensor, scales: Scales) -> Tensor:
         """Whether each of n vertices has itself failed to reach each of its ``(n, C, k)`` points."""
