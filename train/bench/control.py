@@ -67,8 +67,8 @@ def control_trial(
     scores, seconds = [], 0.0
     with closing(gym.make(world)) as env:
         controller = None if horizon is None else LearnedController.for_env(env, seed=seed)
-        if controller is not None:
-            controller.settings = replace(controller.settings, horizon=horizon or 1)
+        if controller is not None and horizon is not None:
+            controller.settings = replace(controller.settings, horizon=horizon, unaided=horizon)
         agent = ARMS.for_env(env, config, seed=seed, controller=controller)
 
         def ablate(_: Any) -> None:

@@ -34,18 +34,19 @@ class ReturnDriver(Driver):
         super().__init__(model, spaces, body, settings)
         stretched = min(round(settings.horizon * model.facts.stretch), settings.farthest)
         self.horizon = max(settings.horizon, stretched)
+        self.length = max(self.horizon, settings.unaided)  # of a plan as it is kept
         with torch.device("cpu"):
-            times = torch.arange(self.horizon)
+            times = torch.arange(self.length)
             colour = torch.linalg.cholesky(settings.colour ** (times[:, None] - times).abs()).float()
-            draws = colour @ Noise(0).normal(DRAWS, settings.samples - 2, self.horizon, model.sizes.action)
+            draws = colour @ Noise(0).normal(DRAWS, settings.samples - 2, self.length, model.sizes.action)
             self.keep("draws", draws * torch.logspace(*TRIES, settings.samples - 2)[:, None, None])
 
     def blank(self, bodies: int) -> Rows:
-        plan = self.middle.new_zeros(bodies, self.horizon, self.model.sizes.action)
+        plan = self.middle.new_zeros(bodies, self.length, self.model.sizes.action)
         return {"plan": plan, "age": self.middle.new_zeros(bodies, dtype=torch.long)}
 
     def fits(self, rows: Rows) -> bool:
-        return "age" in rows and rows["plan"].shape[1] == self.horizon
+        return "age" in rows and rows["plan"].shape[1] == self.length
 
     def judge(self, rows: Rows, sight: Sight) -> tuple[Rows, Tensor, Tensor]:
         never = rows["age"] < 0
@@ -117,8 +118,8 @@ class ReturnDriver(Driver):
             reward, logit, final = self._outcomes(records)
             if sight.goal is not None:  # an episode that ends is charged as if it stayed there for ever
                 paths = (records[..., :dim] * model.spread[:dim]).cumsum(2) @ self.to_units
-                ahead = self.frame.difference(move.target, sight.point)[:, None, None]
-                distance = vector_norm(self.frame.difference(paths, ahead), dim=3)
+                goal = self.frame.difference(move.target, sight.point)[:, None, None]
+                distance = vector_norm(self.frame.difference(paths, goal), dim=3)
                 reward = -distance / (distance + settings.near)
                 final = reward / (1 - settings.discount)
             returns, left = self._returns(reward, logit, final)
@@ -129,10 +130,12 @@ class ReturnDriver(Driver):
             points = sight.point[:, None] + (ends - start[:, None])[..., :dim] @ self.to_units
             return -(returns + left * move.value(points.float()))
 
-        rest = torch.cat([last[:, 1:], last[:, -1:]], 1)[:, None]
-        tries = rest + self.draws[age // model.facts.repeat % DRAWS]
+        ahead = self.length if move.value is None else self.horizon
+        rest = torch.cat([last[:, 1:], last[:, -1:]], 1)[:, None, :ahead]
+        tries = rest + self.draws[:, :, :ahead][age // model.facts.repeat % DRAWS]
         plans = torch.cat([rest, self.rest.expand_as(rest), tries.clamp(-1, 1)], 1)
-        return planner.optimise(self._dynamics(), cost, start, plans)[0]
+        best = planner.optimise(self._dynamics(), cost, start, plans)[0]
+        return torch.cat([best, best[:, -1:].expand(-1, self.length - ahead, -1)], 1)
 
 
 def action_repeat(steps: Batch, dim: int, settings: Settings) -> tuple[int, float]:

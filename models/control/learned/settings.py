@@ -38,6 +38,7 @@ class Settings:
     choices: int = 80  # the fewest decisions that the repeat may leave in a time-limited episode
     horizon: int = 12  # decisions in a plan: foresight against time and compounding error
     farthest: int = 20  # the most to which they are stretched for a body too slow for the longest decision
+    unaided: int = 20  # the fewest in a plan that ends on no value, and so must see its own way
     discount: float = 0.99  # per decision
     colour: float = 0.8  # the correlation of a plan's noise from one decision to the next
     refit: int = 60  # decisions between two fits, at first: fresh knowledge against time
