@@ -20,13 +20,14 @@ GATE = 2.0  # radii; a field's reading further out is mostly cross-talk
 class Locator(nn.Module):
     """Coordinates narrow the fields down to K candidates, whose rows of P are then read.
 
-    Only an even sample of the band cells that carry the fields' gain is kept.
+    A point's nearest pivot lists where to look for its nearest vertex, and the candidates are the vertices
+    around that one. Only an even sample of the band cells that carry the fields' gain is kept.
     """
 
     centres: Tensor  # (V, k)
     radii: Tensor
     pivots: Tensor  # (P, k) a sample of the centres
-    members: Tensor  # (P, M) the vertices nearest to each
+    members: Tensor  # (P, M) the vertices in each pivot's Voronoi cell, then those just outside it
     member_centres: Tensor  # (P, M, k)
     around: Tensor  # (V, K) the vertices nearest to each vertex
     turns: Tensor | None  # (k, cells) the kept frequencies; None for exact fields
@@ -40,8 +41,10 @@ class Locator(nn.Module):
         renumbered = torch.zeros_like(segraph.visits, dtype=torch.long)
         renumbered[vertices] = torch.arange(size, device=vertices.device)
         pivots = centres[:: math.isqrt(size)]
-        crowd = torch.bincount(self._squares(centres[:, None], pivots).argmin(1)).max()
-        members = renumbered[fields.nearest(pivots, min(size, 2 * int(crowd)))[0]]
+        apart = self._squares(centres[:, None], pivots).sqrt()
+        least, cells = apart.min(1, keepdim=True)
+        count = min(size, 2 * int(torch.bincount(cells[:, 0]).max()))
+        members = (apart - least).T.topk(count, largest=False).indices
         around = renumbered[fields.nearest(centres, min(size, 2 * segraph.dim + 3))[0]]
         tables = {"centres": centres, "radii": fields.radii[vertices].float(), "pivots": pivots.clone()}
         for name, table in (
