@@ -35,9 +35,10 @@ from .walls import Walls
 SIGHT = 4.0  # units: the furthest that the target slides ahead; more cuts closer, and meets more walls
 SLIDE = 1 / 3  # units by which it slides between two looks at the line to it
 LOOKS = 4  # such looks in a step
-PASSING = 0.5  # units from the target at which it slides on, clear or not
+PASSING = 0.25  # units from the target at which it slides on, clear or not; more cuts corners blindly
 BUMPS = 3  # after which a body goes from centre to centre
-BEYOND = 0.27  # units ahead of a body at which it places the wall that stopped it
+BEYOND = 0.15  # units ahead of a body at which it places the wall that stopped it
+BACK = 0.27  # units off that wall at which it reads the fields, for each waypoint that it has missed
 HEADWAY = 0.6  # units of its route that it must gain for its bumps to be forgiven
 DIRECT = 3.5  # units within which a body tries the straight line to its goal,
 ROUND = 1.25, 1.5  # once if it is new, and when the route is under so many times as long plus so many units
@@ -47,7 +48,7 @@ HIDDEN = 0.1  # the share of it that counts where the field's vertex has met a w
 OUTSKIRTS = 4.0  # units beyond all fields up to which a goal still gets one try, from the nearest
 MISSES = 6  # waypoints that a body remembers not having reached
 REFUSALS = 12  # anchors from which it remembers not having reached its goal
-EAGER = 0.3  # the activation that a field forfeits, for each unit by which it lengthens a lost body's route
+EAGER = 0.1  # the activation that a field forfeits, for each unit by which it lengthens a lost body's route
 REMOTE = 0.15  # the activation that a field forfeits, for each unit by which a lost body is outside it
 SURE = 2.0  # the power of its activation by which an anchor is weighed against the cost of its route
 REWARD = 1e9  # the coordinates of the goal that stands for reward, so that a change of kind is one of goal
@@ -224,10 +225,11 @@ class Navigator(Guide):
     def _localise(self, rows: Rows, here: Tensor, goal: Tensor | None) -> None:
         """Give a waypoint to each body that has none, and an anchor to each goal."""
         bodies, anchors = here.shape[0], None
-        # A body that has missed a waypoint is against a wall, so it reads the fields a little way off it.
+        # A body that misses waypoints is against a wall, and the nearest vertices may all lie behind it.
+        # So with each miss it reads the fields further off that wall.
         walls = self._own_walls(rows, here)
-        touching = (vector_norm(walls, dim=2) < 2 * BEYOND) & (rows["misses"][:, :1] > 0)
-        spot = here - (walls * touching[..., None]).sum(1)
+        toward = normalize((walls * (vector_norm(walls, dim=2, keepdim=True) < 2 * BEYOND)).sum(1), dim=1)
+        spot = here - BACK * (rows["misses"] > 0).sum(1, keepdim=True) * toward
         found = self.locator(spot if goal is None else torch.cat([spot, goal]))
         starts, activations, outside = (part[:bodies] for part in found)
         if goal is not None:
