@@ -101,11 +101,14 @@ def _localise(crew: Crew, who: Tensor, points: Tensor, scales: Scales) -> list[T
     if segraph.n_vertices:
         among, activations = segraph.fields.holding(points, ANCHORS)
         misses = rows["misses"][who]
-        barred = (among[:, :, None] + 1 == misses[:, None]).any(2) | (segraph.prize[among] > 0)
-        strongest, best = activations.masked_fill(barred | (misses[:, -1:] > 0), 0).max(1, keepdim=True)
-        # Failing that, a vertex that it all but stands on is better than a second one there.
+        missed = (among[:, :, None] + 1 == misses[:, None]).any(2)
+        barred = missed | (segraph.prize[among] > 0) | (misses[:, -1:] > 0)
+        strongest, best = activations.masked_fill(barred, 0).max(1, keepdim=True)
+        # Failing that, a vertex that it all but stands on is better than a second one there,
+        # unless it has missed that one too: a wall may lie between them.
         beside = vector_norm(segraph.frame.difference(segraph.centres(among[:, 0]), points), dim=1)
-        beside = (beside < max(SMALLEST, crew.precision)) & (activations[:, 0] > tuning.known)
+        beside = (beside < crew.precision) | ((beside < SMALLEST) & ~missed[:, 0])
+        beside &= activations[:, 0] > tuning.known
         held = strongest[:, 0] >= tuning.fringe
         rows["vertex"][who] = among.gather(1, best)[:, 0].where(held, among[:, 0])
         homeless = ~held & ~beside

@@ -112,6 +112,18 @@ def test_it_goes_round_a_wall_that_it_has_never_met(closed):
     assert (np.linalg.norm(trail[-1] - goals, axis=1) < 0.25).all() == (closed == "one way")
 
 
+def test_no_body_bumps_against_a_new_wall_for_ever():
+    """The wall also buries a vertex whose field holds some of the goals."""
+    ring, cut = np.ones((12, 12), bool), np.random.default_rng(0).uniform(0.2, 2.8, (2, 32, 2))
+    ring[3:9, 3:9] = False
+    envs = load_maze(ring, num_envs=16, start=(1.5, 1.5))
+    policy = learn(ARMS.for_env(envs), envs, 16 * 200).freeze()
+    ring[:3, 6] = False
+    starts, goals = cut[0] + [2, 0], cut[1] * [0.8, 0.3] + [7, 0]
+    trail = drive(policy, load_maze(ring, start=(1.5, 1.5)), starts, goals, 260)[0]
+    assert np.linalg.norm(trail[-1] - goals, axis=1).max() < 0.25
+
+
 def test_the_cells_of_a_large_segraph_lead_everywhere(master, monkeypatch):
     monkeypatch.setattr(atlas, "EXACT", 20)
     monkeypatch.setattr(atlas, "HUBS", 12)

@@ -44,7 +44,7 @@ DIRECT = 3.5  # units within which a body tries the straight line to its goal,
 ROUND = 1.25, 1.5  # once if it is new, and when the route is under so many times as long plus so many units
 SHIFT = 0.5  # units by which a goal must move to count as a new one
 FRINGE = 0.1  # the least activation of a field that is worth trying for a goal
-HIDDEN = 0.1  # the share of it that counts where the field's vertex has met a wall on the way there
+HIDDEN = 0.1  # the share of it that counts where a wall has been met between vertex and goal, or before it
 OUTSKIRTS = 4.0  # units beyond all fields up to which a goal still gets one try, from the nearest
 MISSES = 6  # waypoints that a body remembers not having reached
 REFUSALS = 12  # anchors from which it remembers not having reached its goal
@@ -133,10 +133,10 @@ class Navigator(Guide):
             "anchor": index(bodies),
             "direct": self.homes.new_zeros(bodies),  # whether the target is the goal itself
             "bumped": index(bodies),  # how often, since it last made headway
-            "mark": number(bodies),  # the least cost-to-go at which it did
+            "mark": number(bodies),  # its cost-to-go when it last did
             "walls": number(bodies, BUMPS, dim + 1),  # where, and 1 if that entry is in use
             "misses": index(bodies, MISSES),
-            "refusals": index(bodies, REFUSALS),
+            "refusals": index(bodies, REFUSALS),  # negative where it did not get to the anchor itself
         }
 
     def forward(
@@ -148,7 +148,7 @@ class Navigator(Guide):
             return self._stay(rows, here, fresh)
         arrived, gave_up = arrived & ~fresh & ~rows["direct"] & (rows["slid"] == 0), gave_up & ~fresh
         if not skip or gave_up.any():
-            self._blocked(rows, here, goal, gave_up)
+            self._blocked(rows, here, gave_up)
         aim = torch.full_like(here, REWARD) if goal is None else goal
         changed = fresh | (self._distance(aim, rows["goal"]) > SHIFT)
         if not skip or changed.any():
@@ -186,24 +186,22 @@ class Navigator(Guide):
         }
         return rows, Move(target, torch.zeros_like(rows["mark"]), stopping), none + NO_GOAL
 
-    def _blocked(self, rows: Rows, here: Tensor, goal: Tensor | None, gave_up: Tensor) -> None:
+    def _blocked(self, rows: Rows, here: Tensor, gave_up: Tensor) -> None:
         """Learn, for this trip, from the moves that met a wall."""
         waypoint, tail, direct, bumped = rows["waypoint"], rows["tail"], rows["direct"], rows["bumped"]
         refused = gave_up & (tail > 0) & direct
         broken = gave_up & (tail > 0) & ~direct & (tail != waypoint)
         lost = gave_up & ~refused & ~broken
         rows |= self.detours.bumped(rows, broken, here, self._centres(tail - 1), self._centres(waypoint - 1))
-        rows["refusals"] = _remember(rows["refusals"], rows["anchor"], refused)
+        anchor = rows["anchor"]
+        doubted = refused | (broken & (waypoint == anchor))  # a new wall may stand on the anchor itself
+        rows["refusals"] = _remember(rows["refusals"], anchor.where(refused, -anchor), doubted)
         rows["misses"] = _remember(rows["misses"], waypoint, lost & ~direct & (rows["slid"] == 0))
         wall = here + BEYOND * normalize(self.frame.difference(rows["target"], here), dim=1)
         rows["walls"] = _remember(rows["walls"], pad(wall, (0, 1), value=1.0), gave_up)
-        remaining = self._times(waypoint - 1, None if goal is None else rows["anchor"] - 1)
-        remaining = remaining + self._distance(self._centres(waypoint - 1), here)
-        rows["mark"] = remaining.where(bumped == 0, remaining.minimum(rows["mark"])).where(lost, rows["mark"])
-        rows["bumped"], rows["anchor"] = (
-            (bumped + lost).masked_fill(refused, 0),
-            rows["anchor"].masked_fill(refused, 0),
-        )
+        rows["mark"] = rows["mark"].masked_fill(refused, REWARD)
+        rows["bumped"] = (bumped + lost).masked_fill(refused, 0)
+        rows["anchor"] = anchor.masked_fill(doubted, 0)
         rows["waypoint"], rows["direct"] = (
             tail.where(broken, waypoint).masked_fill(lost, 0),
             direct & ~gave_up,
@@ -234,12 +232,13 @@ class Navigator(Guide):
         starts, activations, outside = (part[:bodies] for part in found)
         if goal is not None:
             ends, weights = found[0][bodies:], self._anchors(goal, *(part[bodies:] for part in found))
-            weights = weights.masked_fill(_among(ends, rows["refusals"]), 0.0)
+            weights = weights.masked_fill(_count(ends, rows["refusals"]) > 0, 0.0)
+            weights = weights * HIDDEN ** _count(ends, -rows["refusals"]).float()
             anchors = (rows["anchor"] - 1).where(rows["anchor"] > 0, _pick(ends, weights))[:, None]
         totals = self._times(starts, anchors) + outside + self.locator.radii[starts]
         longer = (totals - totals.amin(1, keepdim=True)).nan_to_num(0.0).clamp(max=1)
         scores = activations - REMOTE * outside.clamp(min=0) - EAGER * longer - (totals == math.inf).float()
-        scores = scores - 4 * (_among(starts, rows["misses"]) | ~self.homes[starts])
+        scores = scores - 4 * ((_count(starts, rows["misses"]) > 0) | ~self.homes[starts])
         rows["waypoint"] = waypoint = rows["waypoint"].where(rows["waypoint"] > 0, _pick(starts, scores) + 1)
         if goal is not None:
             # Trying anchors in the order of chance over cost makes the expected walk least.
@@ -287,7 +286,10 @@ class Navigator(Guide):
         distance, length = vector_norm(offset, dim=1), vector_norm(span, dim=1)
         remaining = self._times(vertex, anchors) + distance
         routed = remaining < math.inf if anchors is None else (remaining < math.inf) & (anchors >= 0)
-        rows["bumped"] = bumped = rows["bumped"] * (remaining >= rows["mark"] - HEADWAY)
+        # The mark only falls, so no round of bumping, backing off and trying again can count as headway.
+        headway = routed & (remaining < rows["mark"] - HEADWAY)
+        rows["bumped"] = bumped = rows["bumped"].masked_fill(headway, 0)
+        rows["mark"] = remaining.where(headway, rows["mark"])
         loose = (bumped < BUMPS) & (rows["detour"] == NONE)  # whether it may leave the edges
         stops = self.walls.seen(vertex, offset, self._own_walls(rows, here))
 
@@ -340,8 +342,8 @@ def _remember(ring: Tensor, entries: Tensor, mask: Tensor) -> Tensor:
     return torch.cat([entries[:, None], ring[:, :-1]], 1).where(along(mask, ring), ring)
 
 
-def _among(vertices: Tensor, ring: Tensor) -> Tensor:
-    return (vertices[:, :, None] + 1 == ring[:, None]).any(2)
+def _count(vertices: Tensor, ring: Tensor) -> Tensor:
+    return (vertices[:, :, None] + 1 == ring[:, None]).sum(2)
 
 
 def _pick(vertices: Tensor, scores: Tensor) -> Tensor:

@@ -67,6 +67,21 @@ def test_it_recovers_when_the_walls_change():
     assert evaluate(learn(agent, env, 1700), env, pairs=25).reach >= 0.97
 
 
+def test_a_body_that_a_new_wall_parts_from_the_vertex_beside_it_goes_on():
+    room = np.ones((12, 12), bool)
+    env = load_maze(room, start=(6.05, 6.5))
+    agent = learn(ARMS.for_env(env, seed=0), env, 300)
+    x, y = min(agent.segraph.arrays()["centres"].tolist())  # the leftmost
+    trail, here = [], np.array([x - 0.15, y])  # the wall is at x - 0.08
+    agent.reset()
+    for _ in range(100):
+        step = agent(here).numpy()
+        step = 0.5 * step / max(1.0, np.linalg.norm(step))
+        share = min(1.0, (x - 0.08 - here[0]) / step[0]) if step[0] > 0 else 1.0
+        trail.append(here := here + share * step)
+    assert np.ptp(trail, axis=0).max() > 2
+
+
 def test_it_keeps_its_reach_at_the_vertex_cap():
     agent, envs = run("5x5", 900, ARMSConfig(max_vertices=60), bodies=16)
     assert agent.segraph.n_vertices == len(agent.segraph.arrays()["radii"]) == 60
