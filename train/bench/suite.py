@@ -31,7 +31,7 @@ SUITES = (
     "paper",
     "device",
 )
-APART = "paper", "ppo-search", "device"  # the suites that "all" leaves out
+APART = "paper", "mountaincar", "ppo-search", "device"  # the suites that "all" leaves out
 
 Figures = dict[str, Any]
 """What one trial measured: numbers, strings, and lists and dicts of them."""

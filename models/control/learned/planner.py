@@ -39,7 +39,7 @@ def optimise(
     elite: int = 1,
     hold: int = 1,
 ) -> tuple[Tensor, Tensor]:
-    """Each body's cheapest plan ``(B, L, m)`` and its records ``(B, T, r)``, by the cross-entropy method.
+    """Each body's cheapest plan ``(B, L, m)`` and its records ``(B, T, r)``, by rounds of sampling.
 
     The first round tries ``plans``. Each ``(S, L, m)`` tensor of ``nudges`` makes one more, in which it is
     added alternately to the best plan and to the mean of the ``elite`` best. A NaN cost is the highest.
