@@ -85,7 +85,7 @@ def _tensor(values: np.ndarray, like: Tensor) -> Tensor:
 
 
 def _columns(edges: Edges) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The open edges, with the int32 ends that scipy's graph searches need before release 1.15."""
+    """The open edges, with int32 ends, which scipy's graph searches use without a copy."""
     src, dst, cost, _ = open_edges(edges)
     return src.cpu().int().numpy(), dst.cpu().int().numpy(), _array(cost)
 

@@ -10,14 +10,14 @@ import sys
 import time
 from contextlib import ExitStack
 
+import dask
+import psutil
 import pytest
 
 import hebbgraph
 from hebbgraph.train.bench import cluster, learning
 from hebbgraph.train.bench.runner import Failure
 from hebbgraph.train.bench.suite import Condition, Options, trials_of
-
-dask, psutil = pytest.importorskip("dask"), pytest.importorskip("psutil")
 
 LOOPBACK_ONLY = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
