@@ -148,7 +148,7 @@ def test_precision_is_kept(path, dtype, controller):
     agent = learn(ARMS.for_env(env, controller=controller).to(dtype), env, 300)
     agent.save(path)
     twin = ARMS.load(path)
-    assert twin.segraph.visits.dtype == twin.segraph.fields.weight.dtype == dtype
+    assert twin.segraph.graph.cost.dtype == twin.segraph.fields.weight.dtype == dtype
     assert_same(learn(twin, gym.make(MAZE), 50), learn(agent, env, 50))
 
 

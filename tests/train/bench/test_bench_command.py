@@ -118,7 +118,7 @@ def test_a_missing_extra_is_named_before_any_work(toy, bench, monkeypatch):
         ("speed --maps absent.txt", "learning suite"),
         ("--quick --data here", "--quick"),
         ("speed --device cuda:99", "is not available"),
-        ("goals --device meta", "run on the CPU alone"),
+        ("ablation --device meta", "run on the CPU alone"),
     ],
 )
 def test_a_mistake_gets_one_line(bench, flags, cause):
