@@ -199,7 +199,8 @@ class HaRKMemory(BindSum):
     def _read(self, points: Tensor, sigma: Sigma | None) -> Tensor:
         cells = self.cells
         check_points("points", points, cells.dim)
-        batch, rows, spreads = points.shape[:-1], points.reshape(-1, cells.dim), None
+        batch: tuple[int, ...] = points.shape[:-1]
+        rows, spreads = points.reshape(-1, cells.dim), None
         if sigma is not None:
             batch, rows, spreads = flatten_with(points, cells._widths(sigma, points))
         return _read(cells, self._total(), rows, spreads).view(*batch, self.value_dim)
